@@ -1,0 +1,10 @@
+"""Type names shared by the whole package."""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = "np.ndarray[tuple[Any, ...], np.dtype[np.float64]]"
+Cost: TypeAlias = Callable[[Array], float]
+Projection: TypeAlias = Callable[[Array], Array]

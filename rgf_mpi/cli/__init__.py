@@ -1,0 +1,1 @@
+"""The rgf-mpi command."""

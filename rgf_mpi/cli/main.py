@@ -1,0 +1,40 @@
+"""The rgf-mpi command: picks a subcommand and turns errors into messages."""
+
+import importlib
+import os
+import sys
+
+from rgf_mpi import __version__
+from rgf_mpi.errors import RgfError, unknown_name
+
+COMMANDS = {
+    "run": "minimise a sum of costs, one agent an MPI rank",
+    "topology": "describe, draw or export a communication graph",
+    "report": "draw figures and a page from finished runs",
+    "reproduce": "run the paper's experiments",
+}
+
+
+def main(argv: list[str] | None = None) -> int:
+    command, *arguments = (sys.argv[1:] if argv is None else argv) or ["--help"]
+    if command in ("-h", "--help"):
+        print("usage: rgf-mpi COMMAND [--help]\n")
+        print("\n".join(f"  {name:<11}{purpose}" for name, purpose in COMMANDS.items()))
+        return 0
+    if command == "--version":
+        print(__version__)
+        return 0
+    try:
+        if command not in COMMANDS:
+            raise unknown_name("command", command, COMMANDS)
+        return int(importlib.import_module(f"rgf_mpi.cli.{command}").main(arguments))
+    except RgfError as error:
+        if error.shown_by_this_rank:
+            sys.stderr.write(f"rgf-mpi: error: {error}\n")
+        return error.exit_code
+    except BrokenPipeError:
+        # The reader, such as head, has left; Python would complain again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,21 @@
+"""An argument parser whose complaints are InputErrors, so that n ranks complain once."""
+
+import argparse
+from typing import NoReturn
+
+from rgf_mpi.errors import InputError
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, command: str, description: str) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(prog=f"rgf-mpi {command}", description=description, allow_abbrev=False)
+
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments"):
+            import difflib
+
+            flag = message.split()[2].partition("=")[0]
+            for close in difflib.get_close_matches(flag, self._option_string_actions, n=1):
+                message += f" (did you mean {close}?)"
+        raise InputError(f"{message}. See '{self.prog} --help'.")

@@ -1,0 +1,30 @@
+"""The errors that users see: each is one message with a cause and a cure."""
+
+from collections.abc import Iterable
+
+
+class RgfError(Exception):
+    """Base of the errors that are shown as a message, without a traceback."""
+
+    exit_code = 1
+    # When every rank raises the same error, only one of them shows it.
+    shown_by_this_rank = True
+
+
+class InputError(RgfError, ValueError):
+    """A setting, graph or file is refused."""
+
+    exit_code = 2
+
+
+class AgentError(RgfError, RuntimeError):
+    """An agent could not go on: its cost failed, its iterate diverged, or its disk is full."""
+
+
+def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:
+    import difflib
+
+    known = list(choices)
+    close = difflib.get_close_matches(str(name), known, n=1)
+    guess = f" Did you mean {close[0]!r}?" if close else ""
+    return InputError(f"unknown {kind} {name!r}.{guess} Choose from: {', '.join(known)}.")

@@ -1,0 +1,37 @@
+"""All that one agent knows of the graph."""
+
+from typing import NamedTuple
+
+
+class Weights(NamedTuple):
+    """One agent's row of W_r and its column of W_c."""
+
+    own_row: float
+    of_sources: tuple[float, ...]
+    own_column: float
+    for_targets: tuple[float, ...]
+
+
+class Neighbourhood(NamedTuple):
+    rank: int
+    size: int
+    # In- and out-neighbours in ascending order, without the agent itself.
+    sources: tuple[int, ...]
+    targets: tuple[int, ...]
+    weights: Weights
+    epsilon: float
+    # 1 − the spectral radius of W − lim W^k at that epsilon.
+    gap: float
+    # 1 − the larger of |λ₂(W_r)| and |λ₂(W_c)|.
+    mixing_gap: float
+    # Whether W_r and W_c are both doubly stochastic.
+    balanced: bool
+    diameter: int
+    # Shortest-path trees out of and into agent 0: the source that this agent pulls from, the target
+    # that it pushes to (None on agent 0), and the depth of each whole tree.
+    pull_from: int | None
+    push_to: int | None
+    pull_depth: int
+    push_depth: int
+    # Identifies the edges and weights, so that a resumed run can refuse another graph.
+    digest: str

@@ -1,0 +1,1 @@
+"""The optimisation methods: pure NumPy, no MPI, no I/O."""

@@ -1,0 +1,1 @@
+"""Masks that hide a cost, and pads that hide a summand."""

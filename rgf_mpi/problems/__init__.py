@@ -1,0 +1,1 @@
+"""Built-in costs, data files, and users' own costs."""

@@ -1,0 +1,1 @@
+"""Results, traces and checkpoints."""

@@ -1,0 +1,1 @@
+"""Figures, and the paper's experiments."""
