@@ -1,0 +1,113 @@
+"""Choosing ε, and checking a user's choice."""
+
+import math
+from collections.abc import Callable
+from functools import cache, cached_property
+from numbers import Real
+
+from rgf_mpi.errors import InputError
+from rgf_mpi.graphs.spectrum import CommutingSpectrum, Spectrum
+
+# Candidates lie on a ladder of two-digit numbers, so rounding errors do not change the choice.
+RUNGS_PER_DOUBLING = 8
+LOWEST_RUNG = -60 * RUNGS_PER_DOUBLING
+# The automatic ε can grow by this many rungs, about 40%, and still be stable.
+MARGIN = 4
+# From here on the trace of W alone shows that no graph is stable.
+NEVER_STABLE = 4.0
+
+
+def _two_digits(value: float) -> float:
+    return float(f"{value:.1e}")
+
+
+def _on_rung(rung: int) -> float:
+    return _two_digits(2 ** (rung / RUNGS_PER_DOUBLING))
+
+
+def _climb(gap: Callable[[float], float], rung: int, finest: int) -> int:
+    """The rung of the largest gap, with strides that grow on a long slope and shrink at the top."""
+    stride, direction, moves = MARGIN, -1, 0
+    while stride >= finest:
+        here = gap(_on_rung(rung))
+        for way in (direction, -direction) if here > 0 else (-1,):
+            other = min(max(rung + way * stride, LOWEST_RUNG), 0)
+            # A near tie must not be left to rounding errors.
+            if other != rung and (here <= 0 or gap(_on_rung(other)) > here * 1.001):
+                rung, direction, moves = other, way, moves + 1
+                stride = min(2 * stride, 4 * MARGIN) if moves > 1 else stride
+                break
+        else:
+            stride, moves = stride // 2, 0
+    return rung
+
+
+def _last_stable(is_stable: Callable[[float], bool], stable: float, unstable: float) -> float:
+    while unstable > 1.03 * stable:
+        middle = _two_digits(math.sqrt(stable * unstable))
+        if middle in (stable, unstable):
+            break
+        stable, unstable = (middle, unstable) if is_stable(middle) else (stable, middle)
+    return stable
+
+
+def parse_epsilon(epsilon: object) -> float | None:
+    """A positive number, or None for "auto"."""
+    if isinstance(epsilon, str) and epsilon == "auto":
+        return None
+    if not isinstance(epsilon, Real) or isinstance(epsilon, bool) or not 0 < float(epsilon) < math.inf:
+        raise InputError(f"epsilon must be 'auto' or a finite number above 0, not {epsilon!r}.")
+    return float(epsilon)
+
+
+class Stability:
+    """Which ε suit one graph."""
+
+    def __init__(self, name: str, spectrum: Spectrum) -> None:
+        self._name, self._spectrum = name, spectrum
+        self._computed_gap = cache(spectrum.gap)
+        self.mixing_gap = spectrum.mixing_gap
+
+    @cached_property
+    def automatic(self) -> float:
+        spectrum, gap = self._spectrum, self._computed_gap
+        if self.mixing_gap > spectrum.resolution:
+            # Pretending that W_r = W_c costs nothing, and starts the real search near its end.
+            guess = _climb(cache(CommutingSpectrum(spectrum.deficits).gap), -RUNGS_PER_DOUBLING, finest=1)
+            finest = MARGIN if spectrum.is_costly else 1 if isinstance(spectrum, CommutingSpectrum) else 2
+            rung = _climb(gap, guess, finest)
+            while rung > LOWEST_RUNG and gap(_on_rung(rung + MARGIN)) <= 0:
+                rung -= finest
+            if gap(_on_rung(rung)) > spectrum.resolution:
+                return _on_rung(rung)
+        raise InputError(
+            f"{self._name} mixes so slowly that no epsilon can be shown to be stable. "
+            "Add edges between its distant parts, or pass --undirected if each edge works both ways."
+        )
+
+    @cached_property
+    def largest_stable(self) -> float:
+        """The edge of stability, from below and to two digits."""
+        edge = _last_stable(self._spectrum.may_be_stable, self.automatic, NEVER_STABLE)
+        if self.gap(edge) > 0:
+            return edge
+        return _last_stable(lambda epsilon: self.gap(epsilon) > 0, self.automatic, edge)
+
+    def gap(self, epsilon: float) -> float:
+        if epsilon >= NEVER_STABLE:
+            return -math.inf
+        gap = self._computed_gap(epsilon)
+        if abs(gap) <= self._spectrum.resolution and epsilon < self.automatic:
+            # Lost in rounding; but below the best ε, the gap is about proportional to ε.
+            return self._computed_gap(self.automatic) * epsilon / self.automatic
+        return gap
+
+    def why_unstable(self, epsilon: float) -> str | None:
+        if self.gap(epsilon) > self._spectrum.resolution or (
+            self.gap(epsilon) > 0 and epsilon < self.automatic
+        ):
+            return None
+        return (
+            f"epsilon = {epsilon:g} is unstable on {self._name}: the agents would never agree. "
+            f"Values up to {self.largest_stable:g} are stable; use {self.automatic:g}, which 'auto' chooses."
+        )

@@ -1,0 +1,61 @@
+"""From nodes with any labels to ranks."""
+
+import math
+import re
+from collections.abc import Hashable, Iterable
+from typing import Any
+
+from rgf_mpi.errors import InputError
+from rgf_mpi.graphs.network import Network, check_limits
+
+LabelledEdge = tuple[Hashable, Hashable, float]
+
+
+def as_number(value: object) -> float | None:
+    """The finite number that a weight or a cell spells, with a decimal point or comma."""
+    text = str(value).replace("−", "-").replace(",", ".")
+    try:
+        number = float(text)
+    except ValueError:
+        return {"true": 1.0, "false": 0.0}.get(text.lower())
+    return number if math.isfinite(number) and "_" not in text else None
+
+
+def _natural_order(node: Hashable) -> tuple[Any, ...]:
+    """Numbers by value, then names, with site2 before site10."""
+    number = as_number(node)
+    parts = re.split(r"(\d{1,30})", str(node))
+    pieces = [int(part) if index % 2 else part.casefold() for index, part in enumerate(parts)]
+    return number is None, number or 0.0, pieces, str(node)
+
+
+def rank_nodes(
+    name: str, nodes: Iterable[Hashable], edges: list[LabelledEdge], *, directed: bool = True
+) -> Network:
+    """The network of these nodes and of the edges' ends. A weight of 0 means no edge."""
+    everyone = dict.fromkeys(nodes) | dict.fromkeys(node for edge in edges for node in edge[:2])
+    if not everyone:
+        raise InputError(f"{name} has no nodes. A graph needs a node for each agent.")
+    check_limits(name, len(everyone), len(edges))
+    rank_of = {node: rank for rank, node in enumerate(sorted(everyone, key=_natural_order))}
+    pairs = [(rank_of[sender], rank_of[receiver]) for sender, receiver, weight in edges if weight]
+    network = Network.from_edges(name, len(rank_of), pairs)
+    if any(str(node) != str(rank) for node, rank in rank_of.items()):
+        network.labels = [str(node) for node in rank_of]
+    if len(pairs) < len(edges):
+        network.notes.append(f"a weight of 0 means no edge: left out {len(edges) - len(pairs)} of {name}")
+    if any(weight not in (0, 1) for _, _, weight in edges):
+        network.notes.append(f"the weights in {name} only mark edges; they are not used as mixing weights")
+    return network if directed else network.both_ways()
+
+
+def weight_of(attributes: Any) -> float:
+    for key in ("weight", "Weight", "value"):
+        if (number := as_number(attributes.get(key))) is not None:
+            return number
+    return 1.0
+
+
+def from_networkx(name: str, graph: Any) -> Network:
+    edges = [(sender, receiver, weight_of(data)) for sender, receiver, data in graph.edges(data=True)]
+    return rank_nodes(name, graph.nodes, edges, directed=graph.is_directed())

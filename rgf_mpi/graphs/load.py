@@ -1,0 +1,54 @@
+"""From whatever the user gave as a topology to a network."""
+
+import os
+from pathlib import Path
+
+from rgf_mpi.errors import InputError, unknown_name
+from rgf_mpi.graphs.labels import from_networkx
+from rgf_mpi.graphs.named import NAMES, build_named, is_name
+from rgf_mpi.graphs.network import Network, check_limits, shorten
+from rgf_mpi.graphs.paths import keep_largest_component
+
+
+def load_network(
+    topology: object,
+    size: int | None = None,
+    *,
+    undirected: bool = False,
+    largest_component: bool = False,
+    seed: int | None = None,
+) -> Network:
+    """A name needs a size; a file or a networkx graph has its own."""
+    if size is not None and size < 1:
+        raise InputError(f"the number of agents must be at least 1, not {size}.")
+    network = _as_given(topology, size, seed)
+    if undirected:
+        network = network.both_ways()
+    if largest_component:
+        network = keep_largest_component(network)
+    if network.labels is not None:
+        mapping = [f"{label} -> {rank}" for rank, label in enumerate(network.labels)]
+        network.notes.append(f"node -> rank: {shorten(mapping, most=12)}")
+    return network
+
+
+def _as_given(topology: object, size: int | None, seed: int | None) -> Network:
+    if isinstance(topology, str) and is_name(topology):
+        if size is None and topology != "paper":
+            raise InputError(f"the graph {topology!r} comes in any size. Give one, as in --agents 16.")
+        check_limits(topology, size or 0)
+        return build_named(topology, size or 0, seed)
+    if isinstance(topology, str) and not os.path.lexists(topology) and not {".", os.sep} & set(topology):
+        raise InputError(f"{unknown_name('topology', topology, NAMES)} Or give the path of a graph file.")
+    if isinstance(topology, str | os.PathLike):
+        from rgf_mpi.graphs.files import read_graph
+
+        return read_graph(Path(os.fsdecode(topology)))
+    import networkx
+
+    if not isinstance(topology, networkx.Graph):
+        raise InputError(
+            f"topology must be a name, a path or a networkx graph, not {type(topology).__name__}. "
+            "networkx.DiGraph(edges) makes a graph from a list of (sender, receiver) pairs."
+        )
+    return from_networkx("the networkx graph", topology)

@@ -1,0 +1,138 @@
+"""Who reaches whom, and in how many steps."""
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from rgf_mpi.graphs.network import Network, Ranks, shorten
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+# An exact diameter costs nodes x edges; past these amounts of work a bound takes its place.
+BITSET_WORD_BUDGET = 1_000_000_000
+SEARCH_EDGE_BUDGET = 300_000_000
+
+
+class Tree(NamedTuple):
+    """Shortest paths between agent 0 and all that it is connected with."""
+
+    parents: dict[int, int | None]
+    depth: int
+
+
+def shortest_path_tree(neighbours: list[tuple[int, ...]]) -> Tree:
+    parents: dict[int, int | None] = {0: None}
+    level, depth = [0], -1
+    while level:
+        previous, level, depth = level, [], depth + 1
+        for parent in previous:
+            children = [rank for rank in neighbours[parent] if rank not in parents]
+            parents.update(dict.fromkeys(children, parent))
+            level += children
+    return Tree(parents, depth)
+
+
+def why_not_strongly_connected(network: Network) -> str | None:
+    if network.offsets is not None:
+        return None
+    for neighbours, outward in ((network.targets, True), (network.sources, False)):
+        reached = shortest_path_tree(neighbours).parents
+        missed = [network.label(rank) for rank in range(network.size) if rank not in reached]
+        if missed:
+            first, others = f"node {network.label(0)}", f"node{'s' * (len(missed) > 1)} {shorten(missed)}"
+            who, whom = (first, others) if outward else (others, first)
+            return (
+                f"{network.name} is not strongly connected: {who} cannot reach {whom}. Add edges, pass "
+                "--undirected if each edge works both ways, or pass --largest-component to keep the "
+                f"{len(largest_component_ranks(network))} of {network.size} nodes that all reach each other."
+            )
+    return None
+
+
+def _adjacency(network: Network) -> "csr_array[np.float64]":
+    from scipy.sparse import csr_array
+
+    senders, receivers = network.edges.T.astype(np.int32)
+    return csr_array((np.ones(len(senders)), (senders, receivers)), shape=(network.size, network.size))
+
+
+def largest_component_ranks(network: Network) -> Ranks:
+    """Of several equally large strong components, the one that holds the lowest rank."""
+    from scipy.sparse.csgraph import connected_components
+
+    _, component = connected_components(_adjacency(network), connection="strong")
+    return np.flatnonzero(component == component[np.bincount(component)[component].argmax()])
+
+
+def keep_largest_component(network: Network) -> Network:
+    if why_not_strongly_connected(network) is None:
+        return network
+    kept = largest_component_ranks(network)
+    new_rank = np.full(network.size, -1)
+    new_rank[kept] = np.arange(len(kept))
+    edges = new_rank[network.edges]
+    component = Network.from_edges(network.name, len(kept), edges[(edges >= 0).all(axis=1)])
+    component.labels = [network.label(rank) for rank in kept.tolist()]
+    dropped = [network.label(rank) for rank in np.flatnonzero(new_rank < 0).tolist()]
+    component.notes = [
+        *network.notes,
+        f"kept the largest strong component, {len(kept)} of {network.size} nodes; dropped {shorten(dropped)}",
+    ]
+    return component
+
+
+class Diameter(NamedTuple):
+    steps: int
+    # Otherwise an upper bound, at most twice the truth.
+    is_exact: bool = True
+
+
+def diameter(network: Network) -> Diameter:
+    """The longest shortest path of a strongly connected network."""
+    if network.known_diameter is not None:
+        return Diameter(network.known_diameter)
+    if network.offsets is not None:
+        return Diameter(_circulant_diameter(network.size, network.offsets))
+    through_zero = shortest_path_tree(network.sources).depth + shortest_path_tree(network.targets).depth
+    work = network.size * network.edge_count
+    if (through_zero <= 256 and work * through_zero <= 64 * BITSET_WORD_BUDGET) or network.size <= 256:
+        return Diameter(_diameter_by_bitsets(network))
+    if work <= SEARCH_EDGE_BUDGET:
+        return Diameter(_diameter_by_searches(network))
+    return Diameter(min(through_zero, network.size - 1), is_exact=False)
+
+
+def _circulant_diameter(size: int, offsets: tuple[int, ...]) -> int:
+    everyone, reached, steps = (1 << size) - 1, 1, 0
+    while reached != everyone:
+        shifted = reached
+        for offset in offsets:
+            shifted |= reached << offset
+        reached, steps = (shifted | shifted >> size) & everyone, steps + 1
+    return steps
+
+
+def _diameter_by_bitsets(network: Network) -> int:
+    """Spread news from 64 origins at once, one bit each, until everyone has heard it all."""
+    senders = network.edges[network.by_receiver, 0]
+    starts = np.cumsum(network.in_degrees) - network.in_degrees
+    longest = 0
+    for first in range(0, network.size, 64):
+        count = min(64, network.size - first)
+        heard = np.zeros(network.size, dtype=np.uint64)
+        heard[first : first + count] = [1 << bit for bit in range(count)]
+        steps = 0
+        while heard.min() != (1 << count) - 1:
+            heard |= np.bitwise_or.reduceat(heard.take(senders), starts)
+            steps += 1
+        longest = max(longest, steps)
+    return longest
+
+
+def _diameter_by_searches(network: Network) -> int:
+    from scipy.sparse.csgraph import dijkstra
+
+    adjacency = _adjacency(network)
+    batches = np.array_split(np.arange(network.size), network.size // 256 + 1)
+    return max(int(dijkstra(adjacency, indices=batch).max()) for batch in batches)

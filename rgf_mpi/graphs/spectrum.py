@@ -1,0 +1,86 @@
+"""How fast the iteration matrix W = [[W_r, εI], [I − W_r, W_c − εI]] forgets, as a function of ε.
+
+A gap is 1 minus the largest modulus among the eigenvalues other than the one at 1. Above 0 is stable.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from rgf_mpi.graphs.network import Network
+from rgf_mpi.graphs.weights import Mixing, positions
+
+# An eigenvalue z is kept as 1 − z, which holds its digits when z is within 1e-12 of 1.
+Deficits: TypeAlias = "np.ndarray[tuple[Any, ...], np.dtype[np.complex128]]"
+
+LARGEST_DENSE = 150
+
+
+def gap_of(deficits: Deficits) -> float:
+    gaps = (2 * deficits.real - np.abs(deficits) ** 2) / (1 + np.abs(1 - deficits))
+    return float(gaps.min(initial=1.0))
+
+
+class Spectrum(ABC):
+    # Of W_r and W_c, without their eigenvalue 1; on a large graph, only those that decay slowest.
+    deficits: Deficits
+    # Rounding hides the sign of a smaller gap.
+    resolution = 1e-13
+    is_costly = False
+
+    @property
+    def mixing_gap(self) -> float:
+        return gap_of(self.deficits)
+
+    @abstractmethod
+    def gap(self, epsilon: float) -> float: ...
+
+    def may_be_stable(self, epsilon: float) -> bool:
+        """A test that may be cheaper than the gap, and is sure only when it says no."""
+        return self.gap(epsilon) > 0
+
+
+class CommutingSpectrum(Spectrum):
+    """Where W_r = W_c has the eigenvalue 1 − d, W has 1 − d − ε/2 ± √(ε²/4 + εd)."""
+
+    resolution = 0.0
+
+    def __init__(self, deficits: Deficits) -> None:
+        self.deficits = deficits
+
+    def gap(self, epsilon: float) -> float:
+        larger = self.deficits + epsilon / 2 + np.sqrt(epsilon**2 / 4 + epsilon * self.deficits)
+        # The two roots multiply to d²; dividing avoids a cancellation.
+        return gap_of(np.concatenate([larger, self.deficits**2 / larger, [epsilon]]))
+
+
+class DenseSpectrum(Spectrum):
+    def __init__(self, mixing: Mixing) -> None:
+        size = mixing.network.size
+        self._row, self._column = np.zeros((2, size, size))
+        self._row[positions(mixing.network)] = mixing.row
+        self._column[positions(mixing.network)] = mixing.column
+        # Taking 1/n from every entry moves the eigenvalue 1 to 0 and leaves the others.
+        eigenvalues = np.linalg.eigvals(np.stack([self._row, self._column]) - 1 / size)
+        self.deficits = (1 - eigenvalues.ravel()).astype(np.complex128)
+
+    def gap(self, epsilon: float) -> float:
+        size = len(self._row)
+        eye = np.eye(size)
+        matrix = np.block([[self._row, epsilon * eye], [eye - self._row, self._column - epsilon * eye]])
+        matrix[:size] -= 1 / size
+        return float(1 - np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def spectrum_of(network: Network, own_weights: Mixing | None = None) -> Spectrum:
+    if network.offsets is not None and own_weights is None:
+        first_column = np.zeros(network.size)
+        first_column[[0, *network.offsets]] = 1 / (len(network.offsets) + 1)
+        return CommutingSpectrum(1 - np.fft.rfft(first_column)[1:])
+    mixing = own_weights or Mixing.uniform(network)
+    if network.size <= LARGEST_DENSE:
+        return DenseSpectrum(mixing)
+    from rgf_mpi.graphs.sparse_spectrum import SparseSpectrum
+
+    return SparseSpectrum(mixing)
