@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import stat
 import zlib
 from collections.abc import Iterator
@@ -118,6 +119,11 @@ class TextFile:
         return InputError(
             f"{self.path} is not a text file, or not in the encoding {self.encoding}. Save it as UTF-8 text."
         )
+
+
+def fill_in(pattern: str, name: str, number: int) -> str:
+    """Replace {name} and {name:03d}. Unlike str.format, this leaves all other braces alone."""
+    return re.sub(rf"\{{{name}(?::(\d{{0,2}}d?))?\}}", lambda found: format(number, found[1] or ""), pattern)
 
 
 def file_size(path: FileName) -> int:

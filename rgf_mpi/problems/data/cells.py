@@ -1,0 +1,91 @@
+"""What one cell means: a number in some spelling, a class name, or nothing."""
+
+import math
+import re
+import unicodedata
+
+_NO_LABEL = frozenset(
+    {"", "?", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "\\n"}
+    | {"#n/a", "#nv", "#div/0!", "#value!", "#num!", "#ref!", "#name?", "#null!"}
+)
+# These can be the name of a class, but never a number.
+_NO_NUMBER = _NO_LABEL | {"-", "--", "–", "—", ".", "none"}
+_TRUTH = {"true": 1.0, "false": 0.0}
+_PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?")
+_GROUPED = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’ ]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’ ]\d{3})+(,\d*)?"),
+}
+_TO_ASCII = str.maketrans("\u2212\u00a0\u202f\u2009", "-   ")
+
+
+def is_missing(cell: str) -> bool:
+    return cell.strip().lower() in _NO_NUMBER
+
+
+def is_missing_class(cell: str) -> bool:
+    return cell.strip().lower() in _NO_LABEL
+
+
+def to_number(cell: str, decimal: str = ".") -> float | None:
+    """The value of a cell with this decimal mark, or None if it is not a number."""
+    text = cell.strip().lower()
+    if not text.isascii():
+        text = text.translate(_TO_ASCII)
+    if _GROUPED[decimal].fullmatch(text):
+        text = re.sub(rf"[^\d+\-{decimal}]", "", text)
+    elif decimal == "," and "." in text:
+        return None
+    text = text.replace(decimal, ".")
+    return float(text.replace("d", "e")) if _PLAIN.fullmatch(text) else _TRUTH.get(text)
+
+
+def is_number(cell: str) -> bool:
+    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def is_word(cell: str) -> bool:
+    return not is_missing(cell) and not is_number(cell)
+
+
+def depends_on_decimal_mark(cell: str) -> bool:
+    """True for 1,234 and 1.234, each of which is a little over one or a little over a thousand."""
+    with_point, with_comma = to_number(cell, "."), to_number(cell, ",")
+    return with_point is not None and with_comma is not None and with_point != with_comma
+
+
+def plain_numbers(cells: list[str], decimal: str = ".") -> list[float] | None:
+    """The fast way through a row. None means that some cell needs a closer look."""
+    joined = "\0".join(cells)
+    if "_" in joined or (decimal == "," and "." in joined):
+        return None
+    if decimal == ",":
+        cells = joined.replace(",", ".").split("\0")
+    try:
+        values = list(map(float, cells))
+    except ValueError:
+        return None
+    return values if math.isfinite(sum(values)) else None
+
+
+def tidy(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", name).split())
+
+
+def name_key(name: str) -> str:
+    """Names that differ only in case or spacing are one name."""
+    return tidy(name).casefold()
+
+
+def class_name(cell: str, decimal: str = ".") -> str:
+    """One spelling for 1, 1.0 and +1. Words stay as they are."""
+    value = None if name_key(cell) in _TRUTH else to_number(cell, decimal)
+    return tidy(cell) if value is None else repr(value + 0.0).removesuffix(".0")
+
+
+def quoted(text: str) -> str:
+    return repr(text if len(text) <= 40 else text[:40] + "…")
+
+
+def listed(names: list[str]) -> str:
+    return ", ".join(map(quoted, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
