@@ -10,6 +10,18 @@ from rgf_mpi.graphs.network import Network, check_limits
 
 LabelledEdge = tuple[Hashable, Hashable, float]
 
+ROWS_SEND = "read {} as an adjacency matrix: an entry in row i, column j means that i sends to j"
+# Not 1.000 or 1,000, which may be a thousand.
+_WHOLE_NUMBER = re.compile(r"([-+]?\d{1,100})([.,](?!000$)0*)?")
+
+
+def node_of(cell: str) -> Hashable:
+    """One node for 7, 07, 7.0 and 7.000e+00, as programs and spreadsheets write it."""
+    if whole := _WHOLE_NUMBER.fullmatch(cell):
+        return int(whole[1])
+    number = as_number(cell) if re.fullmatch(r"-?\d[.,]\d+[eE][-+]\d+", cell) else None
+    return int(number) if number is not None and number.is_integer() else cell
+
 
 def as_number(value: object) -> float | None:
     """The finite number that a weight or a cell spells, with a decimal point or comma."""
@@ -47,6 +59,20 @@ def rank_nodes(
     if any(weight not in (0, 1) for _, _, weight in edges):
         network.notes.append(f"the weights in {name} only mark edges; they are not used as mixing weights")
     return network if directed else network.both_ways()
+
+
+def rank_named_nodes(
+    name: str, names: dict[Hashable, str], edges: list[LabelledEdge], *, directed: bool = True
+) -> Network:
+    """For formats that give each node a serial id and a name. The ids set the order, unless the names are
+    distinct whole numbers: that is how networkx writes numbered nodes."""
+    numbers = {node: node_of(text) for node, text in names.items()}
+    if len(set(numbers.values())) == len(names) and all(isinstance(n, int) for n in numbers.values()):
+        renamed = [(numbers[sender], numbers[receiver], weight) for sender, receiver, weight in edges]
+        return rank_nodes(name, numbers.values(), renamed, directed=directed)
+    network = rank_nodes(name, names, edges, directed=directed)
+    network.labels = [names[node] or str(node) for node in sorted(names, key=_natural_order)]
+    return network
 
 
 def weight_of(attributes: Any) -> float:

@@ -64,5 +64,5 @@ def _connectivity(mutual: Network) -> tuple[int, int]:
     if not networkx.is_biconnected(graph):
         least = degree = int(networkx.is_connected(graph))
     elif least < degree and is_small:
-        least = degree = networkx.node_connectivity(graph)
+        least = degree = int(networkx.node_connectivity(graph))
     return least, degree

@@ -109,7 +109,8 @@ def _deficits_nearest_one(operator: Deflated, count: int) -> Deficits:
 class SparseSpectrum(Spectrum):
     def __init__(self, mixing: Mixing) -> None:
         size = mixing.network.size
-        where = tuple(index.astype(np.int32) for index in positions(mixing.network))
+        receivers, senders = positions(mixing.network)
+        where = receivers.astype(np.int32), senders.astype(np.int32)
         self._name, self._agents = mixing.network.name, size
         self._row = sparse.csr_array((mixing.row, where), shape=(size, size))
         self._column = sparse.csr_array((mixing.column, where), shape=(size, size))
@@ -128,7 +129,10 @@ class SparseSpectrum(Spectrum):
 
     def _iteration(self, epsilon: float) -> Deflated:
         eye = sparse.eye_array(self._agents)
-        blocks = [[self._row, epsilon * eye], [eye - self._row, self._column - epsilon * eye]]
+        blocks: list[list[Any]] = [
+            [self._row, epsilon * eye],
+            [eye - self._row, self._column - epsilon * eye],
+        ]
         return Deflated(sparse.block_array(blocks), self._agents)
 
     def _slowest(self, operator: Deflated) -> Deficits:
@@ -150,6 +154,6 @@ class SparseSpectrum(Spectrum):
             return _deficits_nearest_one(operator, count)
         except RuntimeError:
             raise InputError(
-                f"the eigenvalues of {self._name} could not be computed, so no epsilon is known to be stable. "
-                "Add edges between its distant parts."
+                f"the eigenvalues of {self._name} could not be computed, so no epsilon is known to be "
+                "stable. Add edges between its distant parts."
             ) from None

@@ -68,7 +68,7 @@ def _entries(name: str, given: Any, network: Network) -> Array:
 
     size = network.size
     try:
-        table = given if sparse.issparse(given) else np.asarray(given)
+        table: Any = given if sparse.issparse(given) else np.asarray(given)
         if np.iscomplexobj(table):
             raise TypeError
         table = table.astype(np.float64)
