@@ -1,0 +1,156 @@
+"""The agent's side of the guardian: runs one program at a time, and moves bytes through its pipes."""
+
+import json
+import os
+import selectors
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+_GUARDIAN = os.path.join(os.path.dirname(__file__), "guardian.py")
+_KEPT_BYTES = 1 << 16
+_LONGEST_WAIT = 3600.0  # poll() takes neither infinity nor weeks
+
+_LAUNCHER_PREFIXES = (
+    *("PMI_", "PMIX_", "OMPI_", "OPAL_", "ORTE_", "PRTE_", "HYDRA_", "HYDI_", "MPI_LOCAL", "MPIR_"),
+    *("MPIRUN_", "MV2_COMM_WORLD_", "I_MPI_HYDRA_", "I_MPI_INFO_", "I_MPI_PIN_", "PALS_", "ALPS_APP_"),
+    *("SLURM_STEP", "SLURM_SRUN_", "SLURM_PMI", "SLURM_CPU_BIND", "SLURM_MPI_TYPE", "SLURM_LAUNCH_"),
+    *("SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID", "SLURM_GTIDS", "SLURM_TASK_PID"),
+)
+# These say where an MPI library is installed, or what its user allows, and nothing about this job.
+_NOT_OF_THE_JOB = {"OPAL_PREFIX", "OMPI_ALLOW_RUN_AS_ROOT", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM"}
+
+
+def _environment_without_launcher() -> dict[str, str]:
+    """A program that saw the launcher's variables and started MPI would pose as this rank."""
+    return {
+        name: value
+        for name, value in os.environ.items()
+        if name in _NOT_OF_THE_JOB or not name.startswith(_LAUNCHER_PREFIXES)
+    }
+
+
+class GuardedProgram:
+    """Only the ends of `output` and `errors` are kept, so a chatty program cannot fill the memory."""
+
+    def __init__(self, variables: dict[str, str]) -> None:
+        self.output, self.errors = bytearray(), bytearray()
+        self.outcome: int | str | None = None  # the exit code, or why there is none
+        self._unsent = bytearray()
+        self._pipes: dict[str, int] = {}
+        self._input_ends = False
+        self._socket, far_end = socket.socketpair()
+        # A session of its own keeps out what launchers send to this rank's process group, and
+        # the guardian is born with all signals blocked.
+        before = signal.pthread_sigmask(signal.SIG_BLOCK, signal.valid_signals())
+        try:
+            self._guardian = subprocess.Popen(
+                [sys.executable, "-I", "-S", _GUARDIAN],
+                stdin=far_end.fileno(),
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                env=_environment_without_launcher() | variables,
+                start_new_session=True,
+            )
+        finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, before)
+            far_end.close()
+
+    @property
+    def all_sent(self) -> bool:
+        return not self._unsent
+
+    @property
+    def output_ended(self) -> bool:
+        return "output" not in self._pipes
+
+    def start(self, words: list[str]) -> None:
+        self._close_pipes()
+        self.output, self.errors, self._unsent = bytearray(), bytearray(), bytearray()
+        self.outcome, self._input_ends = None, False
+        its_input, self._pipes["input"] = os.pipe()
+        self._pipes["output"], its_output = os.pipe()
+        self._pipes["errors"], its_errors = os.pipe()
+        os.set_blocking(self._pipes["input"], False)
+        its_ends = [its_input, its_output, its_errors]
+        with suppress(ConnectionError):  # The next wait finds that the guardian is gone.
+            socket.send_fds(self._socket, [b"!"], its_ends)
+            self._socket.sendall(json.dumps(words).encode() + b"\n")
+        for descriptor in its_ends:
+            os.close(descriptor)
+
+    def send(self, data: bytes, *, last: bool = False) -> None:
+        """Queue input. It is written while waiting, so that full pipes cannot block each other."""
+        self._unsent += data
+        self._input_ends = last
+
+    def wait_until(self, done: Callable[[], bool], seconds: float) -> bool:
+        deadline = time.monotonic() + seconds
+        while not done():
+            left = deadline - time.monotonic()
+            self.move_bytes(min(max(left, 0), _LONGEST_WAIT))
+            if left <= 0:
+                return done()
+        return True
+
+    def move_bytes(self, seconds: float) -> None:
+        with selectors.PollSelector() as selector:
+            if self.outcome is None:
+                selector.register(self._socket, selectors.EVENT_READ, "outcome")
+            for name, pipe in self._pipes.items():
+                if name != "input":
+                    selector.register(pipe, selectors.EVENT_READ, name)
+                elif self._unsent or self._input_ends:
+                    selector.register(pipe, selectors.EVENT_WRITE, name)
+            ready = [key.data for key, _ in selector.select(seconds)]
+        for name in ready:
+            if name == "outcome":
+                self._read_outcome()
+            elif name == "input":
+                self._write()
+            else:
+                self._read(name, self.output if name == "output" else self.errors)
+
+    def close(self) -> None:
+        """Kill the program and all that it started."""
+        # Closing is not enough if the user's code has forked, and so copied the socket.
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_RDWR)
+        self._socket.close()
+        with suppress(subprocess.TimeoutExpired):
+            self._guardian.wait(10)
+        # In case the guardian was killed before it could do so.
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(self._guardian.pid, signal.SIGKILL)
+        self._close_pipes()
+
+    def _read_outcome(self) -> None:
+        self.outcome = "its parent process was killed"
+        with suppress(ConnectionError):
+            if reply := self._socket.recv(4096):
+                self.outcome = json.loads(reply)
+
+    def _write(self) -> None:
+        try:
+            del self._unsent[: os.write(self._pipes["input"], self._unsent)]
+        except BlockingIOError:
+            return
+        except BrokenPipeError:
+            self._unsent.clear()  # A program that takes x as arguments need not read it.
+        if self._input_ends and not self._unsent:
+            os.close(self._pipes.pop("input"))
+
+    def _read(self, name: str, kept: bytearray) -> None:
+        if chunk := os.read(self._pipes[name], _KEPT_BYTES):
+            kept += chunk
+            del kept[:-_KEPT_BYTES]
+        else:
+            os.close(self._pipes.pop(name))
+
+    def _close_pipes(self) -> None:
+        while self._pipes:
+            os.close(self._pipes.popitem()[1])
