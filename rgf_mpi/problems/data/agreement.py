@@ -28,6 +28,8 @@ def reconcile(schemas: list[Schema], options: DataOptions) -> Layout:
     if options.dim not in (None, dim):
         raise InputError(f"--dim is {options.dim}, but {first.path} has {dim} features. Leave --dim out.")
     check_size(first.path, 0, dim)
+    if options.label is None and first.label_name is not None:
+        notes.append(f"the label is the last column, {quoted(first.label_name)}; --label chooses another")
     notes += [
         f"column {quoted(name)} is used as a feature; --drop-columns leaves it out"
         for name in first.feature_names or ()

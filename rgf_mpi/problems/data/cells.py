@@ -16,7 +16,8 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}([,'’ ]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([.'’ ]\d{3})+(,\d*)?"),
 }
-_TO_ASCII = str.maketrans("\u2212\u00a0\u202f\u2009", "-   ")
+# Typographic minus and spaces, and full-width forms. NFKC would also turn 10² into 102.
+_TO_ASCII = str.maketrans("\u2212\u00a0\u202f\u2009０１２３４５６７８９．，＋－", "-   0123456789.,+-")
 
 
 def is_missing(cell: str) -> bool:

@@ -34,7 +34,9 @@ def is_npz(path: str) -> bool:
 def read_npz(share: Share, options: DataOptions) -> Table:
     path = share.path
     table, labels = _load(path)
-    if table.ndim != 2 or table.dtype.kind not in "biuf" or (len(table) and not table.size):
+    if not table.size and (labels is None or not labels.size):
+        return Table(share.schema(), array("d"), share.labels)
+    if table.ndim != 2 or table.dtype.kind not in "biuf" or not table.size:
         raise InputError(
             f"{path}: the features have shape {table.shape} and type {table.dtype}, "
             f"but must be real numbers, one row for each example. {_HOW_TO_SAVE}"

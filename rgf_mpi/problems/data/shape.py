@@ -72,7 +72,7 @@ class Rows:
 
 
 def find_shape(path: str, sample: list[str], options: DataOptions) -> Shape:
-    separator = max(_RARE_IN_CELLS + "," + BLANKS, key=lambda candidate: _fit(sample, candidate))
+    separator = max("," + _RARE_IN_CELLS + BLANKS, key=lambda candidate: _fit(sample, candidate))
     rows = _sample_rows(sample, separator) or list(Rows(path, sample, separator))
     width = _width(rows)
     rows = [Row(line, _trimmed(cells, width)) for line, cells in rows]
