@@ -93,7 +93,10 @@ class _Reader:
         gaps = []
         if values is None:
             gaps = [column for column in self._numeric if is_missing(cells[column])]
-            values = [self._number(row, column) for column in self._numeric if not is_missing(cells[column])]
+            present = sorted(set(self._numeric).difference(gaps)) if gaps else self._numeric
+            values = plain_numbers([cells[column] for column in present], self.decimal) or [
+                self._number(row, column) for column in present
+            ]
         if self._options.classify and is_missing_class(cells[self._label]):
             gaps.append(self._label)
         return values, min(gaps, default=None)

@@ -88,7 +88,8 @@ def find_shape(path: str, sample: list[str], options: DataOptions) -> Shape:
         if len(names) != width:
             raise _header_mismatch(path, rows[start], width)
     names = None if names is None else [tidy(name) for name in names]
-    empty = {c for c in range(width) if not any(cells[c].strip() for cells in [*body, names or [""] * width])}
+    table = [names, *body] if names else body
+    empty = {c for c in range(width) if not any(cells[c].strip() for cells in table)}
     if names is None:
         # Without a header, only the columns to the left of the table are surely not features.
         empty = set(range(min(set(range(width)) - empty, default=0)))

@@ -157,6 +157,10 @@ def test_refusals(load_sites, text, flags, message):
         load_sites(text, **flags)
 
 
+def test_a_wide_table(load_sites):
+    assert load_sites("2," * 20_000 + "3", classify=False)[1:] == ([[2] * 20_000], [3])
+
+
 def test_limits(load_sites, monkeypatch):
     with pytest.raises(InputError, match="limit is 100,000"):
         load_sites("1," * 100_001 + "1")
