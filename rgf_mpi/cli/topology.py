@@ -3,6 +3,7 @@
 import argparse
 import json
 import os
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -40,7 +41,10 @@ def main(argv: list[str]) -> int:
     else:
         rows = [*_shape_rows(figures), *_epsilon_rows(figures), *_privacy_rows(figures)]
         rows += [("note", note) for note in network.notes] + [("wrote", str(path)) for path in files]
-        print("\n".join(f"{heading:<21}{value}" for heading, value in rows), flush=True)
+        text = "\n".join(f"{heading:<21}{value}" for heading, value in rows)
+        # A label may hold letters that the terminal's encoding lacks.
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
     if figures["refusal"]:
         raise InputError(figures["refusal"])
     return 0

@@ -7,7 +7,8 @@ from typing import NamedTuple
 from rgf_mpi.errors import InputError
 from rgf_mpi.graphs.network import MAX_EDGES
 
-_COMMENT = re.compile(r'\s*"?(#|%|//)|\s*"?sep=."?\s*$')
+# A spreadsheet's #N/A or #REF! is a bad cell, not a comment.
+_COMMENT = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|%|//|```)|\s*"?sep=."?\s*$')
 _TRAILING_COMMENT = re.compile(r'\s#(\s.*|[^"\d,;\t][^",;\t]*)?$')
 _DECIMAL_COMMA = re.compile(r"[-+−]?\d+,\d+([eE][-+]?\d+)?")
 # networkx.write_edgelist ends each line with a dict of attributes.
@@ -60,6 +61,8 @@ def _without_extras(line: str) -> str:
 
 
 def _split(line: str, separator: str | None) -> list[str]:
+    if line.count('"') % 2:
+        raise csv.Error("a quote is not closed on the line where it opens")
     if separator is None:
         return split_on_blanks(line.replace("->", " ").replace("→", " "))
     if '"' in line:

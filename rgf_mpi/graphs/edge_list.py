@@ -1,6 +1,7 @@
 """Tables with an edge on each row."""
 
 import re
+from collections.abc import Hashable
 from functools import cache
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ _RECEIVER = re.compile(
     r"(target|tgt|dst|dest|destination|to|receiver|head|end|child)(node)?(id)?|(node|vertex|id|v)[2b]|[vj]"
 )
 _WEIGHT = re.compile(r"(edge)?weights?|w|value")
+_MISSING = re.compile(r"nan|n/?a|null|none|[-+]?inf|[-?.]+|#.*", re.IGNORECASE)
 
 
 class Columns(NamedTuple):
@@ -46,7 +48,7 @@ def named_columns(header: Row, below: list[Row]) -> Columns | None:
     return Columns(sender, receiver, weight, find("type"))
 
 
-def read_edge_list(name: str, rows: list[Row], columns: Columns, *, directed: bool = True) -> Network:
+def read_edge_list(name: str, rows: list[Row], columns: Columns) -> Network:
     node, number = cache(node_of), cache(as_number)
     edges: list[LabelledEdge] = []
     for line, cells in rows:
@@ -67,4 +69,17 @@ def read_edge_list(name: str, rows: list[Row], columns: Columns, *, directed: bo
         edges.append((node(sender), node(receiver), weight))
         if cell(columns.kind, "").lower() in ("undirected", "mutual"):
             edges.append((node(receiver), node(sender), weight))
-    return rank_nodes(name, (), edges, directed=directed)
+    _refuse_missing_ids(name, rows, {end for edge in edges for end in edge[:2]})
+    return rank_nodes(name, (), edges)
+
+
+def _refuse_missing_ids(name: str, rows: list[Row], nodes: set[Hashable]) -> None:
+    """Among numbered nodes, NA and its like are gaps. Among named ones they may be names."""
+    words = {node for node in nodes if isinstance(node, str)}
+    if len(words) == len(nodes) or not words or not all(map(_MISSING.fullmatch, words)):
+        return
+    for line, cells in rows:
+        for word in words.intersection(cells):
+            raise InputError(
+                f"{name}, line {line}: {word!r} stands where a node's number should. Fill it in."
+            )

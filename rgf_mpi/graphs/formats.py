@@ -111,7 +111,11 @@ def read_node_link(name: str, text: str) -> Network:
 
 
 def _node_id(node: Any, position: int) -> str:
-    return str(node.get("id", node.get("name", position)) if isinstance(node, dict) else node)
+    return _as_id(node.get("id", node.get("name", position)) if isinstance(node, dict) else node)
+
+
+def _as_id(value: object) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
 
 
 def _links(links: list[dict[str, Any]], nodes: list[str]) -> list[LabelledEdge]:
@@ -121,10 +125,12 @@ def _links(links: list[dict[str, Any]], nodes: list[str]) -> list[LabelledEdge]:
     known = set(nodes)
     if len(known) < len(nodes):
         raise ValueError("two nodes have the same id")
-    if known.isdisjoint(map(str, ends)) and all(type(end) is int and 0 <= end < len(nodes) for end in ends):
+    if known.isdisjoint(map(_as_id, ends)) and all(
+        type(end) is int and 0 <= end < len(nodes) for end in ends
+    ):
         # D3 refers to nodes by their position in the list.
         ends = [nodes[end] for end in ends]
-    ids = [str(end) for end in ends]
+    ids = [_as_id(end) for end in ends]
     if strangers := [end for end in ids if end not in known]:
         raise ValueError(f"an edge ends at {strangers[0]!r}, which is not among the nodes")
     return list(zip(ids[::2], ids[1::2], map(weight_of, links), strict=True))

@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -13,19 +14,23 @@ LabelledEdge = tuple[Hashable, Hashable, float]
 ROWS_SEND = "read {} as an adjacency matrix: an entry in row i, column j means that i sends to j"
 # Not 1.000 or 1,000, which may be a thousand.
 _WHOLE_NUMBER = re.compile(r"([-+]?\d{1,100})([.,](?!000$)0*)?")
+_GROUPED_NUMBER = re.compile(r"(-?\d{1,3}(?:[. ']\d{3})+)(\.\d+)")
 
 
 def node_of(cell: str) -> Hashable:
-    """One node for 7, 07, 7.0 and 7.000e+00, as programs and spreadsheets write it."""
+    """One node for 7, 07, 7.0 and 7.000e+00, and one for all the Unicode spellings of a name."""
+    cell = " ".join(unicodedata.normalize("NFKC", cell).split())
     if whole := _WHOLE_NUMBER.fullmatch(cell):
         return int(whole[1])
-    number = as_number(cell) if re.fullmatch(r"-?\d[.,]\d+[eE][-+]\d+", cell) else None
+    number = as_number(cell) if re.fullmatch(r"-?\d([.,]\d+)?[eE][-+]\d+", cell) else None
     return int(number) if number is not None and number.is_integer() else cell
 
 
 def as_number(value: object) -> float | None:
     """The finite number that a weight or a cell spells, with a decimal point or comma."""
-    text = str(value).replace("−", "-").replace(",", ".")
+    text = unicodedata.normalize("NFKC", str(value)).replace("−", "-").replace(",", ".")
+    if grouped := _GROUPED_NUMBER.fullmatch(text):
+        text = re.sub("[. ']", "", grouped[1]) + grouped[2]
     try:
         number = float(text)
     except ValueError:
@@ -41,6 +46,18 @@ def _natural_order(node: Hashable) -> tuple[Any, ...]:
     return number is None, number or 0.0, pieces, str(node)
 
 
+def _printable(label: str) -> str:
+    return label if label.isprintable() else repr(label)[1:-1]
+
+
+def _look_alikes(labels: list[str]) -> list[str]:
+    first_spelling: dict[str, int] = {}
+    for rank, label in enumerate(labels):
+        if (first := first_spelling.setdefault(label.casefold().strip(" ."), rank)) != rank:
+            return [f"warning: {labels[first]!r} and {label!r} are taken as two different nodes"]
+    return []
+
+
 def rank_nodes(
     name: str, nodes: Iterable[Hashable], edges: list[LabelledEdge], *, directed: bool = True
 ) -> Network:
@@ -53,7 +70,8 @@ def rank_nodes(
     pairs = [(rank_of[sender], rank_of[receiver]) for sender, receiver, weight in edges if weight]
     network = Network.from_edges(name, len(rank_of), pairs)
     if any(str(node) != str(rank) for node, rank in rank_of.items()):
-        network.labels = [str(node) for node in rank_of]
+        network.labels = [_printable(str(node)) for node in rank_of]
+        network.notes += _look_alikes(network.labels)
     if len(pairs) < len(edges):
         network.notes.append(f"a weight of 0 means no edge: left out {len(edges) - len(pairs)} of {name}")
     if any(weight not in (0, 1) for _, _, weight in edges):
@@ -71,7 +89,7 @@ def rank_named_nodes(
         renamed = [(numbers[sender], numbers[receiver], weight) for sender, receiver, weight in edges]
         return rank_nodes(name, numbers.values(), renamed, directed=directed)
     network = rank_nodes(name, names, edges, directed=directed)
-    network.labels = [names[node] or str(node) for node in sorted(names, key=_natural_order)]
+    network.labels = [_printable(names[node] or str(node)) for node in sorted(names, key=_natural_order)]
     return network
 
 

@@ -73,7 +73,8 @@ def keep_largest_component(network: Network) -> Network:
     new_rank[kept] = np.arange(len(kept))
     edges = new_rank[network.edges]
     component = Network.from_edges(network.name, len(kept), edges[(edges >= 0).all(axis=1)])
-    component.labels = [network.label(rank) for rank in kept.tolist()]
+    if network.labels is not None or kept[-1] >= len(kept):
+        component.labels = [network.label(rank) for rank in kept.tolist()]
     dropped = [network.label(rank) for rank in np.flatnonzero(new_rank < 0).tolist()]
     component.notes = [
         *network.notes,

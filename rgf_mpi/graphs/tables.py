@@ -8,7 +8,7 @@ from rgf_mpi.errors import InputError
 from rgf_mpi.graphs.cells import Row, split_table
 from rgf_mpi.graphs.edge_list import Columns, named_columns, read_edge_list
 from rgf_mpi.graphs.labels import ROWS_SEND, LabelledEdge, as_number, node_of, rank_nodes
-from rgf_mpi.graphs.network import Network, check_limits
+from rgf_mpi.graphs.network import Network, check_limits, shorten
 
 EDGE_LIST_EXTENSIONS = (".edges", ".edgelist", ".el", ".ncol")
 MATRIX_EXTENSIONS = (".adj", ".matrix")
@@ -48,10 +48,17 @@ def _read_rows(name: str, rows: list[Row], extension: str) -> Network:
             senders = [node_of(cells[0]) for _, cells in below]
             return _noting_skipped(_read_matrix(name, body, senders, names), rows[:start])
     above, rows = _split_off_titles(rows)
-    if above and not above[-1].cells[0] and len(above[-1].cells) > 2:
-        # An unnamed first column is a data frame's index.
-        rows = [Row(line, cells[1:]) for line, cells in rows]
-    return _noting_skipped(_read_unnamed(name, above[-1].cells if above else [], rows, extension), above)
+    heading = above[-1].cells if above else []
+    if len(heading) > 2 and not heading[0]:
+        # An unnamed first column is a data frame's index, or else the row names of a matrix.
+        if not all(cells[0].isdecimal() for _, cells in rows):
+            row_names = shorten([cells[0] for _, cells in rows])
+            raise InputError(
+                f"{name} looks like an adjacency matrix, but its rows ({row_names}) and its columns "
+                f"({shorten(heading[1:])}) are named differently. Give both the same names."
+            )
+        heading, rows = heading[1:], [Row(line, cells[1:]) for line, cells in rows]
+    return _noting_skipped(_read_unnamed(name, heading, rows, extension), above)
 
 
 def _noting_skipped(network: Network, skipped: list[Row]) -> Network:
@@ -108,8 +115,7 @@ def _read_unnamed(name: str, heading: list[str], rows: list[Row], extension: str
         return _read_matrix(name, _equally_long(name, rows, len(rows)), nodes, nodes)
     if is_square and all(len(cells) == width for _, cells in rows):
         return _read_small_square(name, rows, nodes)
-    if len(rows) > 1 and _is_numeric([cell for _, cells in rows for cell in cells[2:]]):
-        _check_edge_rows(name, rows, width, has_header=len(heading) == width)
+    _check_edge_rows(name, rows, width, has_header=len(heading) == width)
     return read_edge_list(name, rows, Columns())
 
 
@@ -128,14 +134,15 @@ def _equally_long(name: str, rows: list[Row], width: int) -> list[Row]:
 
 
 def _check_edge_rows(name: str, rows: list[Row], width: int, *, has_header: bool) -> None:
-    if width > WIDEST_UNNAMED_EDGE or (width > 2 and len(rows) > 2 and _is_binary(rows)):
+    ends = [Row(line, cells[:2]) for line, cells in rows]
+    if width > WIDEST_UNNAMED_EDGE or (width > 2 and len(rows) > 2 and _is_binary(ends)):
         raise InputError(
-            f"{name} has {len(rows)} rows of up to {width} numbers: that is neither a square adjacency "
+            f"{name} has {len(rows)} rows of up to {width} entries: that is neither a square adjacency "
             "matrix nor a plain edge list. Make it square, or name the columns in a header such as "
             "'source target'."
         )
     short = next((row for row in rows if 1 < len(row.cells) < width), None)
-    if short and not has_header:
+    if short and not has_header and _is_numeric([cell for _, cells in rows for cell in cells[2:3]]):
         raise InputError(
             f"{name}, line {short.line} has {len(short.cells)} entries where others have {width}, so these "
             "may be weights or further receivers. End the name in .edges for weights, or in .adjlist for "

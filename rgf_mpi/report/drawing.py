@@ -84,7 +84,7 @@ def _layout(network: Network) -> Array:
     hubs = np.flatnonzero(network.both_ways().out_degrees == size - 1)
     if len(hubs) == 1:
         return np.insert(_circle(size - 1), hubs[0], 0, axis=0)
-    return _spread_out(_by_distance(network))
+    return _spread_out(_fill_square(_by_distance(network)))
 
 
 def _circle(size: int) -> Array:
@@ -99,7 +99,7 @@ def _by_distance(network: Network) -> Array:
     graph.add_edges_from(network.edges.tolist())
     known = dict(networkx.all_pairs_shortest_path_length(graph))
     # Separate parts are put just beyond each other's reach.
-    apart = 1 + 0.6 * max(max(row.values()) for row in known.values())
+    apart = 1 + 0.4 * max(max(row.values()) for row in known.values())
     distances = {rank: {other: row.get(other, apart) for other in graph} for rank, row in known.items()}
     places = networkx.kamada_kawai_layout(graph, dist=distances, pos=dict(enumerate(_circle(network.size))))
     return np.array([places[rank] for rank in graph])
@@ -112,11 +112,19 @@ def _separations(places: Array) -> tuple[Array, Array]:
 
 def _spread_out(places: Array) -> Array:
     """Push apart nodes that would overlap, as those with the same neighbours do."""
-    room = 1.05 / math.sqrt(len(places))
-    for _ in range(40):
+    room = 1.4 / math.sqrt(len(places))
+    for _ in range(80):
         arrows, lengths = _separations(places)
         overlap = np.maximum(room - lengths, 0) / np.maximum(lengths, 1e-9)
-        places = places + 0.3 * (arrows * overlap[..., None]).sum(axis=1)
+        places = np.clip(places + 0.3 * (arrows * overlap[..., None]).sum(axis=1), -1, 1)
+    return places
+
+
+def _fill_square(places: Array) -> Array:
+    """Turn and scale the places to fit the square best, which also sets a grid upright."""
+    turns = np.exp(1j * np.radians(np.arange(0, 90, 0.5)))[:, None] * (places @ (1, 1j))
+    best = turns[(np.ptp(turns.real, axis=1) * np.ptp(turns.imag, axis=1)).argmin()]
+    places = np.column_stack([best.real, best.imag])
     places -= (places.max(axis=0) + places.min(axis=0)) / 2
     return np.asarray(places / np.abs(places).max())
 
@@ -125,7 +133,7 @@ def _node_radius(places: Array) -> float:
     if len(places) > MOST_NODES_BY_DISTANCE:
         return 0.004
     return float(
-        np.clip(0.33 * _separations(places)[1].min(), 0.004, min(0.13, 0.45 / math.sqrt(len(places))))
+        np.clip(0.33 * _separations(places)[1].min(), 0.004, min(0.12, 0.34 / math.sqrt(len(places))))
     )
 
 
@@ -135,17 +143,16 @@ def _draw_edges(ax: "Axes", network: Network, places: Array, radius: float) -> N
     starts, ends = places[network.edges[:, 0]], places[network.edges[:, 1]]
     lengths = np.maximum(np.linalg.norm(ends - starts, axis=1, keepdims=True), 1e-9)
     along = (ends - starts) / lengths
-    head = np.clip((lengths - 2 * radius) * 0.7, 0, 0.02 + 0.55 * radius)
+    pairs = network.edges @ (network.size, 1)
+    is_mutual = np.isin(network.edges @ (1, network.size), pairs)
+    longest_head = (lengths - 2 * radius) * np.where(is_mutual, 0.35, 0.7)[:, None]
+    head = np.clip(longest_head, 0, 0.02 + 0.5 * radius)
     tips = ends - radius * along
     bases, across = tips - head * along, 0.33 * head * along[:, ::-1] * (1, -1)
     # Many edges are drawn fainter, so that their pattern shows.
     alpha = min(1.0, max(0.04, 14 / math.sqrt(network.edge_count + 1)))
     width = min(1.2, 0.3 + 8 * radius)
-    # Each line ends inside its own head, and starts where the head of an opposite edge would cover it.
-    pairs = set(map(tuple, network.edges.tolist()))
-    is_mutual = np.array(
-        [(receiver, sender) in pairs for sender, receiver in network.edges.tolist()], dtype=bool
-    )
+    # A line runs between the heads, and a two-way pair shares one.
     tails = starts + (radius + head * is_mutual[:, None]) * along
     once = ~is_mutual | (network.edges[:, 0] < network.edges[:, 1])
     lines = list(np.stack([tails, bases], axis=1)[once])
