@@ -5,6 +5,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-Array: TypeAlias = "np.ndarray[tuple[Any, ...], np.dtype[np.float64]]"
+Array: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.float64]]
 Cost: TypeAlias = Callable[[Array], float]
 Projection: TypeAlias = Callable[[Array], Array]

@@ -1,0 +1,66 @@
+"""rgf-mpi run: this process is one agent."""
+
+import sys
+from argparse import Namespace
+from contextlib import ExitStack
+from dataclasses import fields
+from typing import Any
+
+from rgf_mpi.arrays import Array
+from rgf_mpi.cli.display import Progress, summary
+from rgf_mpi.cli.run_flags import build_parser
+from rgf_mpi.cli.run_problem import load_problem, problem_name
+from rgf_mpi.constraints import Ball
+from rgf_mpi.errors import InputError
+from rgf_mpi.mpi import launcher
+from rgf_mpi.mpi.ending import say
+from rgf_mpi.mpi.signals import catch_stop_signals
+from rgf_mpi.mpi.team import Team
+from rgf_mpi.outcomes import INTERRUPTED_EXIT_CODE, Outcome
+from rgf_mpi.settings import Settings, check_settings
+
+
+def _bounds(words: list[list[float]] | None) -> list[Any] | None:
+    pair: list[Any] | None = words[0] if words and len(words) == 1 else words
+    if pair is not None and len(pair) != 2:
+        raise InputError("--bounds takes LOWER UPPER, such as '--bounds -1 1' or '--bounds 0,0 1,inf'.")
+    return pair
+
+
+def _settings(flags: Namespace, name: str, x0: Array) -> Settings:
+    same_name = {field.name: getattr(flags, field.name, None) for field in fields(Settings)}
+    return check_settings(
+        {
+            **same_name,
+            "x0": x0,
+            "bounds": _bounds(flags.bounds),
+            "project": None if flags.ball is None else Ball(flags.ball, flags.ball_center or 0.0),
+            "mask": flags.mask or ("paper" if name == "logistic" else "none"),
+        }
+    )
+
+
+def main(argv: list[str]) -> int:
+    parser = build_parser()
+    if "--help" in argv or "-h" in argv:
+        if launcher.launched_first():
+            parser.print_help()
+        return 0
+    catch_stop_signals()
+    # Flags are parsed after MPI has started, so that n ranks with one mistake give one message.
+    with Team(None) as team, ExitStack() as stack:
+        from rgf_mpi.session import solve
+
+        flags = parser.parse_args(argv)
+        team.waiter.set_limit(flags.stall_limit)
+        name = problem_name(flags)
+        problem, x0 = load_problem(team, flags, name, stack, say)
+        settings = _settings(flags, name, x0)
+        progress = Progress(flags.progress if team.rank == 0 else "none", settings.steps, settings.max_evals)
+        stack.callback(progress.close)
+        result, record = solve(team, problem, settings, say, progress, wants_record=True)
+    if record is not None:
+        # A name that the terminal's encoding lacks must not cost the user the summary.
+        encoding = sys.stdout.encoding
+        print(summary(record, result.x).encode(encoding, "replace").decode(encoding), flush=True)
+    return INTERRUPTED_EXIT_CODE if Outcome((result.status, result.message)).interrupted else 0

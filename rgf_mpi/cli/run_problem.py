@@ -1,0 +1,140 @@
+"""From flags to this agent's problem."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from contextlib import ExitStack
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from rgf_mpi.arrays import Array
+from rgf_mpi.errors import InputError, unknown_name
+from rgf_mpi.mpi.team import Team
+from rgf_mpi.problems.linear import CLASSIFIERS, LOSSES, SMOOTH_LOSSES, LinearCost, generate_rows
+from rgf_mpi.problems.problem import Problem
+from rgf_mpi.settings import digest
+
+_GENERATED_DIM = 10
+_MOST_VARIABLES = 10_000_000
+_DATA_FLAGS = ("label", "drop_columns", "drop_missing", "header", "encoding", "decimal", "positive")
+_NEEDS = {
+    **dict.fromkeys(_DATA_FLAGS, "data"),
+    "vectorized": "cost",
+    "persistent": "command",
+    "eval_timeout": "command",
+    "ball_center": "ball",
+}
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def problem_name(flags: Namespace) -> str:
+    """Return a built-in problem's name, 'cost' or 'command'; and refuse flags that would have no effect."""
+    sources = [name for name in ("problem", "cost", "command") if getattr(flags, name) is not None]
+    if len(sources) > 1:
+        raise InputError(f"{' and '.join(map(_flag, sources))} each define the costs. Give only one of them.")
+    name = "logistic" if not sources else sources[0]
+    if name == "problem":
+        name = "least-absolute-deviations" if flags.problem == "lad" else flags.problem
+        if name not in (*LOSSES, "polynomial"):
+            raise unknown_name("problem", name, (*LOSSES, "polynomial"))
+    for flag, needed in _NEEDS.items():
+        if getattr(flags, flag) not in (None, False) and getattr(flags, needed) is None:
+            raise InputError(
+                f"{_flag(flag)} has no effect without {_flag(needed)}. Add that, or leave it out."
+            )
+    for flag in ("data", "l2", "l1", "intercept"):
+        if getattr(flags, flag) and name not in LOSSES:
+            raise InputError(f"{_flag(flag)} applies only to the problems {', '.join(LOSSES)}. Leave it out.")
+    for flag in ("l2", "l1"):
+        if not 0 <= (getattr(flags, flag) or 0) < inf:
+            raise InputError(f"{_flag(flag)} must be 0 or more, or the sum would not be convex.")
+    if flags.dim is not None and not 0 < flags.dim <= _MOST_VARIABLES:
+        raise InputError(f"--dim must be from 1 to {_MOST_VARIABLES:,}, not {flags.dim}.")
+    return name
+
+
+def _read_rows(
+    team: Team, flags: Namespace, loss: str, note: Callable[[str], None]
+) -> tuple[Array, Array, dict[str, Any]]:
+    from rgf_mpi.problems.data import DataOptions, read_table, reconcile
+
+    given = {name: getattr(flags, name) for name in (*_DATA_FLAGS, "dim")}
+    given["drop_columns"] = tuple(name for names in flags.drop_columns or () for name in names.split(","))
+    options = DataOptions(classify=loss in CLASSIFIERS, **given)
+    table = read_table(flags.data, team.rank, team.size, options)
+    schemas = team.gather(table.schema())
+    layout = team.broadcast(reconcile(schemas, options) if schemas else None)
+    for text in layout.notes if team.rank == 0 else ():
+        note(text)
+    return *table.arrange(layout), {"features": layout.feature_names, "classes": layout.classes}
+
+
+def _linear(
+    team: Team, flags: Namespace, loss: str, dim: int | None, note: Callable[[str], None]
+) -> tuple[Problem, int]:
+    l2, l1 = 1.0 if flags.l2 is None else flags.l2, flags.l1 or 0.0
+    model = {"problem": loss, "l2": l2, "l1": l1, "intercept": flags.intercept}
+    team.require_same({**model, "--data (given or not)": flags.data is not None})
+    columns: dict[str, Any] = {}
+    if flags.data is None:
+        features, labels = generate_rows(loss, dim or _GENERATED_DIM, abs(flags.seed or 0), team.rank)
+    else:
+        features, labels, columns = _read_rows(team, flags, loss, note)
+    identity = {**model, "data": digest(features, labels)}
+    if flags.intercept:
+        features = np.column_stack([features, np.ones(len(features))])
+    cost = LinearCost(loss, features, labels, l2 / team.size, l1 / team.size)
+    derivatives = cost.derivatives if loss in SMOOTH_LOSSES and not l1 else None
+    return Problem(
+        cost, True, derivatives, {**model, "data": flags.data, **columns}, identity
+    ), features.shape[1]
+
+
+def _user_cost(team: Team, flags: Namespace, stack: ExitStack) -> Callable[[Array], Any]:
+    if flags.cost is not None:
+        from rgf_mpi.problems.user_cost import load_cost
+
+        return load_cost(flags.cost, team.rank, team.size)
+    from rgf_mpi.problems.command import CommandCost
+
+    return stack.enter_context(
+        CommandCost(
+            flags.command, team.rank, team.size, persistent=flags.persistent, timeout=flags.eval_timeout
+        )
+    )
+
+
+def load_problem(
+    team: Team, flags: Namespace, name: str, stack: ExitStack, note: Callable[[str], None]
+) -> tuple[Problem, Array]:
+    """Return the problem and x0. All agents call this together."""
+    start = [number for numbers in flags.x0 or () for number in numbers]
+    team.require_same({"the kind of problem": name if name in LOSSES else "not a linear model"})
+    team.refusals_are_private = True
+    if name in LOSSES:
+        implied = len(start) - flags.intercept if len(start) > 1 else None
+        problem, dim = _linear(team, flags, name, flags.dim or implied, note)
+    elif name == "polynomial":
+        from rgf_mpi.problems.polynomial import PolynomialCost
+
+        if flags.dim not in (None, 1):
+            raise InputError("the polynomial problem has one variable. Leave --dim out.")
+        cost, dim = PolynomialCost(team.rank, team.size), 1
+        problem = Problem(cost, True, cost.derivatives, {"problem": name}, {"problem": name})
+    else:
+        dim = flags.dim or len(start)
+        if not dim:
+            raise InputError(f"--{name} needs the number of variables. Give --dim M, or the start with --x0.")
+        source = {"problem": name, name: getattr(flags, name)}
+        problem = Problem(_user_cost(team, flags, stack), description=source, identity=source)
+    if len(start) not in (0, 1, dim):
+        raise InputError(
+            f"--x0 has {len(start)} numbers, but the problem has {dim} variables. Give 1 or {dim}."
+        )
+    team.roll_call()
+    team.refusals_are_private = False
+    return problem, np.zeros(dim) + (start or 0.0)

@@ -1,0 +1,45 @@
+"""What the launcher says of this process, read without starting MPI."""
+
+import os
+
+# An mpiexec inside a Slurm job overrides what Slurm says, so Slurm comes last.
+_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "SLURM_PROCID")
+_LOCAL_RANKS = ("OMPI_COMM_WORLD_LOCAL_RANK", "MPI_LOCALRANKID", "SLURM_LOCALID")
+_LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun", "srun")
+
+
+def _first(names: tuple[str, ...]) -> int:
+    return next((int(value) for name in names if (value := os.environ.get(name, "")).isdecimal()), 0)
+
+
+def launched_ranks() -> int:
+    """How many copies of this process a launcher started; 0 without a launcher."""
+    return _first(_SIZES)
+
+
+def launched_first() -> bool:
+    return _first(_RANKS) == 0
+
+
+def launched_first_on_host() -> bool:
+    return _first(_LOCAL_RANKS) == 0
+
+
+def launched_by_srun() -> bool:
+    return not any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALRANKID"))
+
+
+def errors_reach_a_terminal() -> bool:
+    """Launchers put pipes or pseudo-terminals in between, so look at the launcher's own standard error."""
+    process = os.getppid()
+    try:
+        while launched_ranks() and process > 1:
+            with open(f"/proc/{process}/stat", "rb") as file:
+                name, _, fields = file.read().partition(b"(")[2].rpartition(b")")
+            if name.decode(errors="replace").startswith(_LAUNCHERS):
+                return os.readlink(f"/proc/{process}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+            process = int(fields.split()[1])
+    except OSError:
+        pass
+    return os.isatty(2)

@@ -1,0 +1,200 @@
+"""The agents as a group: the collectives of set-up and the report, and failing together."""
+
+import os
+import pickle
+from collections.abc import Mapping
+from time import monotonic, sleep
+from types import TracebackType
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from rgf_mpi.arrays import Array
+from rgf_mpi.errors import AgentError, InputError, RgfError
+from rgf_mpi.mpi.ending import abort, say
+from rgf_mpi.mpi.startup import communicator
+from rgf_mpi.privacy.pads import SECRET_BYTES
+
+if TYPE_CHECKING:
+    from mpi4py.MPI import Request
+
+T = TypeVar("T")
+_NOBODY = np.iinfo(np.int64).max
+# Each agent shares pads with this many ranks on either side, so one fewer than twice as many may collude.
+_PAD_PARTNERS = 3
+
+
+class Team:
+    """A private copy of the caller's communicator.
+
+    Every collective opens with a roll call. An agent that fails anywhere inside the ``with`` block answers
+    the next roll call from ``__exit__``, so all raise together and none is left waiting.
+    """
+
+    def __init__(self, comm: Any, stall_limit: object = None) -> None:
+        self.started = monotonic()
+        parent = communicator(comm)
+        # Only now is it known that importing mpi4py works.
+        from mpi4py import MPI
+
+        from rgf_mpi.mpi.waiting import Waiter
+
+        self._mpi = MPI
+        self.rank, self.size = parent.Get_rank(), parent.Get_size()
+        self.waiter = Waiter(self.rank, self.size)
+        self.waiter.set_limit(stall_limit)
+        self.comm, request = parent.Idup()
+        self._wait(request)
+        self.waiter.comm = self.comm
+        # Where this agent is, for its error message: a step, or a phase in words.
+        self.position: int | str = "before the first step"
+        # Whether a refusal could quote this agent's data, and so must not be sent to the others.
+        self.refusals_are_private = False
+        self._own_failure: RgfError | None = None
+        self._agreed_failure: RgfError | None = None
+
+    @property
+    def library(self) -> str:
+        name, version = self._mpi.get_vendor()
+        return f"{name} {'.'.join(map(str, version))}"
+
+    def _wait(self, request: "Request") -> None:
+        self.waiter.wait([request])
+
+    def __enter__(self) -> "Team":
+        return self
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, frames: TracebackType | None
+    ) -> None:
+        if isinstance(error, KeyboardInterrupt) and self.size > 1:
+            sleep(0 if self.rank == 0 else 1)
+            say("interrupted.")
+            abort(130)
+        try:
+            if self._agreed_failure is None and not isinstance(error, KeyboardInterrupt):
+                if error is not None:
+                    self.fail(error)
+                self.roll_call()
+        finally:
+            self.waiter.hear_alive()
+            self.comm.Free()
+
+    def fail(self, error: BaseException) -> None:
+        """Note this agent's failure. From now on it waits only briefly for the others."""
+        if self._own_failure is not None:
+            return
+        if isinstance(error, InputError):
+            failure: RgfError = InputError(f"agent {self.rank}: {error}" if self.rank else str(error))
+        elif isinstance(error, RgfError):
+            failure = AgentError(f"{self._headline()}: {error}")
+        elif isinstance(error, MemoryError):
+            failure = AgentError(f"{self._headline()}: out of memory ({error}). Try a smaller problem.")
+        else:
+            import traceback
+
+            failure = AgentError(
+                f"{self._headline()}:\n{''.join(traceback.format_exception(error)).rstrip()}"
+            )
+        failure.__cause__ = error.__cause__ if isinstance(error, RgfError) else error
+        failure.__suppress_context__ = True
+        self._own_failure = failure
+        self.waiter.give_up_soon(failure)
+
+    def _headline(self) -> str:
+        where = f"at step {self.position}" if isinstance(self.position, int) else self.position
+        return f"agent {self.rank} failed {where}"
+
+    def roll_call(self) -> None:
+        """Wait for all agents. If any has failed, raise the earliest failure on all of them."""
+        failure = self._own_failure
+        step = self.position if isinstance(self.position, int) else 0
+        first = np.array([_NOBODY if failure is None else step * self.size + self.rank])
+        self._wait(self.comm.Iallreduce(self._mpi.IN_PLACE, first, self._mpi.MIN))
+        if first[0] == _NOBODY:
+            return
+        speaker = int(first[0] % self.size)
+        public = failure
+        if failure is not None and (self.refusals_are_private or not isinstance(failure, InputError)):
+            public = type(failure)(f"{self._headline()}. The error raised on that rank has the cause.")
+        heard = self._broadcast(public, speaker)
+        self._agreed_failure = failure if self.rank == speaker else heard
+        assert self._agreed_failure is not None
+        self._agreed_failure.shown_by_this_rank = self.rank == speaker
+        raise self._agreed_failure
+
+    def _broadcast(self, value: T, root: int) -> T:
+        data = bytearray(pickle.dumps(value) if self.rank == root else b"")
+        length = np.array([len(data)])
+        self._wait(self.comm.Ibcast(length, root))
+        data = data or bytearray(int(length[0]))
+        self._wait(self.comm.Ibcast(data, root))
+        received: T = pickle.loads(data)
+        return received
+
+    def broadcast(self, value: T | None) -> T:
+        """Return rank 0's value."""
+        self.roll_call()
+        received: Any = self._broadcast(value, 0)
+        return received  # type: ignore[no-any-return]
+
+    def gather(self, value: T) -> list[T]:
+        """Return all values on rank 0, and none elsewhere."""
+        data = pickle.dumps(value)
+        self.roll_call()
+        length, lengths = np.array([len(data)]), np.zeros(self.size if self.rank == 0 else 0, dtype=int)
+        self._wait(self.comm.Igather(length, lengths if self.rank == 0 else None))
+        pool = bytearray(int(lengths.sum()))
+        self._wait(self.comm.Igatherv(data, (pool, lengths.tolist()) if self.rank == 0 else None))
+        return [pickle.loads(pool[end - n : end]) for n, end in zip(lengths, lengths.cumsum(), strict=True)]
+
+    def scatter(self, values: list[T]) -> T:
+        """Return this rank's item of rank 0's list."""
+        parts = [pickle.dumps(value) for value in values]
+        self.roll_call()
+        lengths, length = np.array([len(part) for part in parts]), np.array([0])
+        self._wait(self.comm.Iscatter(lengths if self.rank == 0 else None, length))
+        pool, data = b"".join(parts), bytearray(int(length[0]))
+        self._wait(self.comm.Iscatterv((pool, lengths.tolist()) if self.rank == 0 else None, data))
+        received: T = pickle.loads(data)
+        return received
+
+    def require_same(self, values: Mapping[str, object]) -> None:
+        """Refuse to go on if some rank's values differ from rank 0's. The next collective raises that."""
+        for rank, theirs in enumerate(self.gather(values)):
+            for name, value in values.items():
+                if theirs.get(name) != value:
+                    subject = "the dimension of x0" if name == "dim" else name
+                    raise InputError(
+                        f"the ranks disagree on {subject}: rank 0 has {value!r}, rank {rank} has "
+                        f"{theirs.get(name)!r}. Give every rank the same."
+                    )
+
+    def _reduce(self, values: "np.ndarray[Any, Any]", operation: Any) -> "np.ndarray[Any, Any]":
+        result = values.copy()
+        self._wait(self.comm.Iallreduce(self._mpi.IN_PLACE, result, operation))
+        return result
+
+    def sum_words(self, words: "np.ndarray[Any, Any]") -> "np.ndarray[Any, Any]":
+        self.roll_call()
+        return self._reduce(words, self._mpi.SUM)
+
+    def maximum(self, values: Array) -> Array:
+        self.roll_call()
+        return self._reduce(values, self._mpi.MAX)
+
+    def share_secrets(self) -> tuple[list[bytes], list[bytes]]:
+        """Give a fresh secret to each of the next few ranks. Returns those given and those received."""
+        shifts = range(1, min(_PAD_PARTNERS + 1, self.size))
+        if not shifts:
+            return [], []
+        given = np.frombuffer(os.urandom(SECRET_BYTES * len(shifts)), np.uint8).reshape(len(shifts), -1)
+        received = np.empty_like(given)
+        self.roll_call()
+        partners = self.comm.Create_dist_graph_adjacent(
+            [(self.rank - shift) % self.size for shift in shifts],
+            [(self.rank + shift) % self.size for shift in shifts],
+        )
+        self._wait(partners.Ineighbor_alltoall(given, received))
+        partners.Free()
+        return [row.tobytes() for row in given], [row.tobytes() for row in received]

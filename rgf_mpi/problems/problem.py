@@ -1,0 +1,22 @@
+"""One agent's share of a problem."""
+
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from rgf_mpi.arrays import Array
+
+# At x: the gradient, and the Hessian if the flag is set, else its diagonal.
+Derivatives = Callable[[Array, bool], tuple[Array, Array]]
+
+
+class Problem(NamedTuple):
+    cost: Callable[[Array], Any]
+    # Built-in costs are cheap, so the report may evaluate them along the whole trace.
+    built_in: bool = False
+    # Of a smooth built-in cost. Only the reference solve uses them, never a method.
+    derivatives: Derivatives | None = None
+    # For result.json: the same on all agents, and public.
+    description: Mapping[str, Any] = MappingProxyType({})
+    # For this agent's checkpoints: what must not change when the run is resumed.
+    identity: Mapping[str, Any] = MappingProxyType({})

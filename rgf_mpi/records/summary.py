@@ -1,0 +1,66 @@
+"""The report phase: the global cost and the consensus error along the trace, from padded sums."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rgf_mpi.arrays import Array
+from rgf_mpi.errors import AgentError
+from rgf_mpi.evaluator import Evaluator
+from rgf_mpi.privacy.pads import PaddedSums
+from rgf_mpi.settings import Settings
+
+NOT_REPORTED = dict.fromkeys(("x", "objective", "consensus_error", "curves"))
+
+
+def _spaced(points: int, wanted: int) -> "np.ndarray[Any, Any]":
+    """Indices that end with the last."""
+    return np.unique(np.linspace(points - 1, 0, min(points, max(wanted, 1))).round().astype(int))
+
+
+def _global_costs(sums: PaddedSums, evaluator: Evaluator, points: Array) -> list[float | None]:
+    """Return F at each point. Only the last is the answer; elsewhere a failed evaluation leaves a gap."""
+    distinct, where = np.unique(points, axis=0, return_inverse=True)
+    own = np.zeros((len(distinct), 2))
+    for index, point in enumerate(distinct):
+        try:
+            own[index, 0] = evaluator.unmasked(np.array([point]))[0]
+        except AgentError:
+            if index == where.flat[-1]:
+                raise
+            own[index, 1] = 1.0
+    return [None if failures else value for value, failures in sums.exact(own)[where.ravel()].tolist()]
+
+
+def summarise(
+    sums: PaddedSums,
+    agents: int,
+    settings: Settings,
+    evaluator: Evaluator,
+    trace: Mapping[str, Any],
+    most_points: int,
+) -> dict[str, Any]:
+    """All agents call this together. Each evaluates only its own cost, at points that are means over all."""
+    chosen = _spaced(len(trace["step"]), most_points)
+    x, y = trace["x"][chosen], trace["y"][chosen]
+    # Only rgf's y is a surplus that belongs in θ̄.
+    mean, surplus = sums.rounded(np.array([x, y if settings.method == "rgf" else 0 * y])) / agents
+    theta = mean + surplus
+    consensus = sums.rounded(np.linalg.norm(x - theta, axis=1))
+    if settings.project is not None:
+        # θ̄ can lie outside the set, where a cost need not be defined; rounding can put the mean there.
+        theta, mean = (np.array([settings.project(point) for point in points]) for points in (theta, mean))
+    costs = _global_costs(sums, evaluator, np.vstack([theta, mean]))
+    return {
+        "x": mean[-1].tolist(),
+        "objective": costs[-1],
+        "consensus_error": float(consensus[-1]),
+        "curves": {
+            "step": trace["step"][chosen].tolist(),
+            "evaluations": trace["evaluations"][chosen].tolist(),
+            "consensus_error": consensus.tolist(),
+            "cost_at_theta": costs[: len(chosen)],
+            "cost_at_mean": costs[len(chosen) :],
+        },
+    }

@@ -1,0 +1,57 @@
+"""An agent's iterates at geometrically spaced steps, in a fixed amount of memory."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rgf_mpi.arrays import Array
+
+_MOST_POINTS = 400
+_MOST_NUMBERS = 1_000_000
+
+
+class Trace:
+    """The steps kept depend on the dimension alone: all agents keep the same, however long the run will be."""
+
+    def __init__(self, dim: int) -> None:
+        capacity = int(np.clip(_MOST_NUMBERS // (2 * dim), 8, _MOST_POINTS))
+        self._counts = np.empty((capacity, 2), dtype=np.int64)
+        self._vectors = np.empty((capacity, 2, dim))
+        self._length = 0
+        self._growth = 1 + 16 / capacity
+        self.next_step = 0
+
+    def record(self, k: int, evaluations: int, x: Array, y: Array) -> None:
+        if self._length == len(self._counts):
+            kept = (self._length + 1) // 2
+            self._counts[:kept], self._vectors[:kept] = self._counts[::2], self._vectors[::2]
+            self._length, self._growth = kept, self._growth**2
+        row = self._length
+        self._counts[row] = k, evaluations
+        self._vectors[row, 0], self._vectors[row, 1] = x, y
+        self._length += 1
+        self.next_step = max(k + 1, int(k * self._growth))
+
+    def ending_with(self, k: int, evaluations: int, x: Array, y: Array) -> dict[str, Any]:
+        """Return the arrays step, evaluations, x and y, with the final point as their last row."""
+        earlier = int(np.searchsorted(self._counts[: self._length, 0], k))
+        return {
+            "step": np.append(self._counts[:earlier, 0], k),
+            "evaluations": np.append(self._counts[:earlier, 1], evaluations),
+            "x": np.vstack([self._vectors[:earlier, 0], x]),
+            "y": np.vstack([self._vectors[:earlier, 1], y]),
+        }
+
+    def state(self) -> dict[str, Any]:
+        return {
+            "counts": self._counts[: self._length],
+            "vectors": self._vectors[: self._length],
+            "growth": self._growth,
+            "next_step": self.next_step,
+        }
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._length = len(state["counts"])
+        self._counts[: self._length], self._vectors[: self._length] = state["counts"], state["vectors"]
+        self._growth, self.next_step = state["growth"], state["next_step"]
