@@ -89,9 +89,10 @@ class Stability:
     def largest_stable(self) -> float:
         """The edge of stability, from below and to two digits."""
         edge = _last_stable(self._spectrum.may_be_stable, self.automatic, NEVER_STABLE)
-        if self.gap(edge) > 0:
-            return edge
-        return _last_stable(lambda epsilon: self.gap(epsilon) > 0, self.automatic, edge)
+        for candidate in (edge, max(_two_digits(0.94 * edge), self.automatic)):
+            if self.gap(candidate) > 0:
+                return candidate
+        return _last_stable(lambda epsilon: self.gap(epsilon) > 0, self.automatic, candidate)
 
     def gap(self, epsilon: float) -> float:
         if epsilon >= NEVER_STABLE:

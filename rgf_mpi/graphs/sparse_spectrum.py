@@ -5,7 +5,9 @@ so those come from ARPACK: directly where they are few, and by shift and invert 
 """
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,11 +18,12 @@ from rgf_mpi.errors import InputError
 from rgf_mpi.graphs.spectrum import Deficits, Spectrum, gap_of
 from rgf_mpi.graphs.weights import Mixing, positions
 
-HALF_RUN = 200
-# Power iteration resolves a rate that is at least this far from 1.
-CLEAR_RATE = 0.03
-# A crowd of eigenvalues makes a measured rate too low, by up to about this much.
-RATE_ALLOWANCE = math.log(2) / HALF_RUN
+FIRST_STRETCH = 200
+# Limits on how far an undecided power iteration is prolonged: in steps, and in steps x matrix entries.
+LONGEST_STRETCH = 12_800
+STRETCH_BUDGET = 60_000_000
+# The first two stretches resolve a rate that is at least this far from 1.
+CLEAR_RATE = 0.05
 # A vector that one step changes by this share of its length consists of eigenvalues far from 1.
 FAR = 0.1
 SHIFT = 1e-10
@@ -45,60 +48,78 @@ class Deflated:
         return self.project(np.random.default_rng(0).standard_normal(self.size))
 
 
-class PowerRun(NamedTuple):
-    # The spectral radius, where the run settles it.
-    radius: float | None
-    # Otherwise, the largest modulus seen far from 1, or 0.
-    far_radius: float = 0.0
+def _length(vector: Array) -> float:
+    return float(np.linalg.norm(vector))
 
 
-def _power_run(operator: Deflated) -> PowerRun:
-    def length(vector: Array) -> float:
-        return float(np.linalg.norm(vector))
+class PowerIteration:
+    """Measures the rate of growth over its latest stretch of steps."""
 
-    def change(vector: Array, times: int = 1) -> Array:
+    def __init__(self, operator: Deflated) -> None:
+        self._operator, self.vector = operator, operator.start()
+        self._advance(FIRST_STRETCH)
+        self._advance(FIRST_STRETCH)
+
+    @property
+    def is_clear(self) -> bool:
+        return abs(self.rate - 1) > CLEAR_RATE
+
+    @property
+    def is_far_from_one(self) -> bool:
+        return _length(self._change(self.vector)) > FAR
+
+    def far_radius(self) -> float:
+        """The largest modulus far from 1, erring on the large side; 0 if those eigenvalues have died out."""
+        while True:
+            # Differences in time damp the eigenvalues next to 1, which may hide the others.
+            earlier, later = self._change(self._earlier, times=4), self._change(self.vector, times=4)
+            if min(_length(earlier), _length(later)) < 1e-11 or _length(self._change(later)) < FAR * _length(
+                later
+            ):
+                return 0.0
+            rate = self.rate * math.pow(_length(later) / _length(earlier), 1 / self._stretch)
+            # A crowd of eigenvalues, or their beats, can hide a growth of several times over the stretch.
+            doubt, longer = math.log(4) / self._stretch, 2 * self._stretch
+            is_spent = longer > LONGEST_STRETCH or longer * self._operator.matrix.nnz > STRETCH_BUDGET
+            if is_spent or not 1 - 3 * doubt < rate < 1 + doubt:
+                return rate + doubt
+            self._advance(longer)
+
+    def _advance(self, steps: int) -> None:
+        self._earlier, self._stretch, log_growth = self.vector, steps, 0.0
+        for _ in range(steps // 5):
+            vector = self.vector
+            for _ in range(4):
+                vector = self._operator.matrix @ vector
+            vector = self._operator.apply(vector)
+            growth = _length(vector)
+            if growth < 1e-14:
+                self.rate = 0.0
+                return
+            self.vector, log_growth = vector / growth, log_growth + math.log(growth)
+        self.rate = math.exp(log_growth / steps)
+
+    def _change(self, vector: Array, times: int = 1) -> Array:
         for _ in range(times):
-            vector = operator.apply(vector) - vector
+            vector = self._operator.apply(vector) - vector
         return vector
 
-    vector, rates, far_parts = operator.start(), [], []
-    for _ in range(2):
-        log_growth = 0.0
-        for _ in range(HALF_RUN // 5):
-            for _ in range(4):
-                vector = operator.matrix @ vector
-            vector = operator.apply(vector)
-            growth = length(vector)
-            if growth < 1e-14:
-                return PowerRun(0.0)
-            vector /= growth
-            log_growth += math.log(growth)
-        rates.append(math.exp(log_growth / HALF_RUN))
-        # Differences in time damp the eigenvalues next to 1, which may hide the others.
-        far_parts.append(change(vector, times=4))
-    rate, (earlier, later) = rates[1], far_parts
-    if abs(rate - 1) > CLEAR_RATE:
-        return PowerRun(rate)
-    if length(change(vector)) > FAR:
-        return PowerRun(rate + RATE_ALLOWANCE)
-    if min(length(earlier), length(later)) < 1e-11 or length(change(later)) < FAR * length(later):
-        return PowerRun(None)
-    far_radius = rate * (length(later) / length(earlier)) ** (1 / HALF_RUN) + RATE_ALLOWANCE
-    return PowerRun(far_radius if far_radius >= 1 else None, far_radius)
 
-
-def _largest_eigenvalues(operator: Deflated, action: Any, count: int, **options: Any) -> Deficits:
-    linear = LinearOperator((operator.size, operator.size), matvec=action, dtype=np.float64)
-    found = eigs(linear, k=count, v0=operator.start(), return_eigenvectors=False, **options)
-    return np.asarray(found, dtype=np.complex128)
+def _largest_eigenvalues(
+    action: Callable[[Array], Array], start: Array, count: int, **options: Any
+) -> Deficits:
+    linear = LinearOperator((len(start), len(start)), matvec=action, dtype=np.float64)
+    return np.asarray(
+        eigs(linear, k=count, v0=start, return_eigenvectors=False, **options), dtype=np.complex128
+    )
 
 
 def _deficits_nearest_one(operator: Deflated, count: int) -> Deficits:
     shifted = sparse.csc_array((1 + SHIFT) * sparse.eye_array(operator.size) - operator.matrix)
     factors = splu(shifted, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
     inverses = _largest_eigenvalues(
-        operator,
         lambda vector: operator.project(factors.solve(operator.project(vector.copy()))),
+        operator.start(),
         count,
         tol=1e-9,
         maxiter=100,
@@ -115,17 +136,18 @@ class SparseSpectrum(Spectrum):
         self._row = sparse.csr_array((mixing.row, where), shape=(size, size))
         self._column = sparse.csr_array((mixing.column, where), shape=(size, size))
         self._reversible = mixing.is_uniform and mixing.network.is_symmetric
-        self._crowded = False
+        self._crowded = self._well_mixed = False
         # On a reversible graph W_c is the transpose of W_r.
         matrices = [self._column] if self._reversible else [self._row.T, self._column]
         self.deficits = np.concatenate([self._slowest(Deflated(matrix, size)) for matrix in matrices])
-        self.is_costly = self._crowded
+        self.is_costly, self._well_mixed = self._crowded, self.mixing_gap > CLEAR_RATE
 
     def gap(self, epsilon: float) -> float:
         return gap_of(self._slowest(self._iteration(epsilon)))
 
     def may_be_stable(self, epsilon: float) -> bool:
-        return (_power_run(self._iteration(epsilon)).radius or 0) < 1
+        power = PowerIteration(self._iteration(epsilon))
+        return (power.rate if power.is_clear else power.far_radius()) < 1
 
     def _iteration(self, epsilon: float) -> Deflated:
         eye = sparse.eye_array(self._agents)
@@ -136,17 +158,22 @@ class SparseSpectrum(Spectrum):
         return Deflated(sparse.block_array(blocks), self._agents)
 
     def _slowest(self, operator: Deflated) -> Deficits:
-        run = _power_run(operator)
-        if run.radius is not None:
-            return np.array([1 - run.radius], dtype=np.complex128)
-        return np.append(self._next_to_one(operator), 1 - run.far_radius)
+        power = PowerIteration(operator)
+        if power.is_clear:
+            return np.array([1 - power.rate], dtype=np.complex128)
+        if not self._crowded:
+            with suppress(ArpackError):
+                return 1 - _largest_eigenvalues(
+                    operator.apply, power.vector, 1, ncv=40, tol=1e-13, maxiter=10
+                )
+        far = np.array([1 - power.far_radius()], dtype=np.complex128)
+        # Factorising a well-mixed graph would fill the matrix, and find nothing slower.
+        if power.is_far_from_one and (self._well_mixed or gap_of(far) < 0):
+            return far
+        self._crowded = True
+        return np.append(far, self._next_to_one(operator))
 
     def _next_to_one(self, operator: Deflated) -> Deficits:
-        if not self._crowded:
-            try:
-                return 1 - _largest_eigenvalues(operator, operator.apply, 1, ncv=40, tol=1e-13, maxiter=12)
-            except ArpackError:
-                self._crowded = True
         # Round a directed cycle the eigenvalues follow the unit circle, so the one nearest to 1 need not be
         # the largest. They leave the circle quadratically: about √n of them are candidates.
         count = 3 if self._reversible else min(math.isqrt(operator.size) + 8, 100)

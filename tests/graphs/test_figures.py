@@ -30,7 +30,18 @@ def community_with_a_tail(size):
     return graph
 
 
+def ring_of_layers(size, width=4):
+    graph = nx.DiGraph(
+        nx.lexicographic_product(nx.cycle_graph(size // width, nx.DiGraph), nx.empty_graph(width, nx.DiGraph))
+    )
+    graph.add_edge((0, 0), (0, 1))
+    return nx.convert_node_labels_to_integers(graph)
+
+
 FAMILIES = {
+    # These two have eigenvalues that are close to the unit circle, yet far from 1.
+    "layers": ring_of_layers,
+    "bipartite": lambda size: nx.complete_bipartite_graph(size // 3, size - size // 3),
     "grid": lambda size: named("grid", size),
     "star": lambda size: named("star", size),
     "random": lambda size: named("random", size),
