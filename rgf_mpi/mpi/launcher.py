@@ -13,9 +13,20 @@ def _first(names: tuple[str, ...]) -> int:
     return next((int(value) for name in names if (value := os.environ.get(name, "")).isdecimal()), 0)
 
 
+def _in_srun_terminal() -> bool:
+    """A shell from 'srun -n 4 --pty' passes its 4 on to whatever is typed there. Ranks have no terminal."""
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    try:
+        os.close(os.open("/dev/tty", os.O_RDONLY))
+    except OSError:
+        return False
+    return True
+
+
 def launched_ranks() -> int:
     """How many copies of this process a launcher started; 0 without a launcher."""
-    return _first(_SIZES)
+    return _first(_SIZES[:-1] if _in_srun_terminal() else _SIZES)
 
 
 def launched_first() -> bool:
@@ -28,6 +39,14 @@ def launched_first_on_host() -> bool:
 
 def launched_by_srun() -> bool:
     return not any(name in os.environ for name in ("OMPI_COMM_WORLD_SIZE", "MPI_LOCALRANKID"))
+
+
+def offers_pmix() -> bool:
+    return "PMIX_NAMESPACE" in os.environ
+
+
+def offers_only_pmix() -> bool:
+    return offers_pmix() and "PMI_RANK" not in os.environ
 
 
 def errors_reach_a_terminal() -> bool:
