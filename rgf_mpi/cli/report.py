@@ -1,0 +1,48 @@
+"""rgf-mpi report: figures, curves and a page from finished runs, without MPI."""
+
+import re
+import sys
+from math import isfinite
+from pathlib import Path
+
+from rgf_mpi.cli.parser import Parser
+from rgf_mpi.errors import InputError
+from rgf_mpi.report.assembly import report_files
+from rgf_mpi.report.canvas import make_folder, write_file
+from rgf_mpi.report.runs import load_runs
+
+
+def _parser() -> Parser:
+    parser = Parser("report", "Draw figures and a page from finished runs. Several runs are overlaid.")
+    # argparse would take -1.5e3 for a flag.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
+    add = parser.add_argument
+    add("runs", nargs="+", type=Path, metavar="DIR", help="the --out folder of a run")
+    add("--out", type=Path, metavar="DIR", help="where to write (default: report/ in the first run)")
+    add("--format", choices=("png", "pdf"), default="png", help="of the figures (default: png)")
+    add("--optimum", type=float, metavar="F", help="F*, for all the runs (default: each run's own, if known)")
+    add(
+        "--against",
+        choices=("steps", "evaluations"),
+        help="the convergence figure's x axis (default: steps, unless the runs' methods differ)",
+    )
+    return parser
+
+
+def main(argv: list[str]) -> int:
+    options = _parser().parse_intermixed_args(argv)
+    if options.optimum is not None and not isfinite(options.optimum):
+        raise InputError(f"--optimum must be a finite number, not {options.optimum}.")
+    runs = load_runs(options.runs, options.optimum)
+    # A step of one method can take many more evaluations than a step of another.
+    against = options.against or ("evaluations" if len({run.method for run in runs}) > 1 else "steps")
+    files, notes = report_files(runs, options.format, "step" if against == "steps" else against)
+    out = options.out or runs[0].folder / "report"
+    make_folder(out)
+    for name, content in files.items():
+        write_file(out / name, content)
+    text = "\n".join([*(f"note   {note}" for note in notes), *(f"wrote  {out / name}" for name in files)])
+    # A name may hold letters that the terminal's encoding lacks.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    return 0

@@ -1,0 +1,117 @@
+"""rgf-mpi reproduce: run the paper's experiments on MPI ranks, and draw them."""
+
+import argparse
+import sys
+from math import inf
+from pathlib import Path
+from typing import Any
+
+from rgf_mpi.cli.parser import Parser
+from rgf_mpi.errors import InputError, unknown_name
+from rgf_mpi.mpi import launcher
+from rgf_mpi.records.files import write_json
+from rgf_mpi.report.canvas import house_style, make_folder, rendered, write_file
+from rgf_mpi.report.paper.experiments import EXPERIMENTS, Effort, Trial, trials_of
+from rgf_mpi.report.paper.launching import find_launcher, generous_timeout, run_trials
+
+_FORMATS = ("png", "pdf")
+_COSTS_FIGURE = "polynomial-costs"
+
+
+def _parser() -> Parser:
+    parser = Parser("reproduce", "Run the paper's experiments on MPI ranks, and draw their figures.")
+    add = parser.add_argument
+    add("names", nargs="*", metavar="EXPERIMENT", help=f"{', '.join(EXPERIMENTS)} (default: all)")
+    add("--out", type=Path, required=True, metavar="DIR", help="the folder for figures and numbers")
+    add("--quick", action="store_true", help="fewer seeds and steps, with the same settings")
+    add("--seeds", type=int, metavar="N", help="the number of seeds for each setting")
+    add("--steps", type=int, metavar="K", help="the number of steps of each run")
+    add("--launcher", metavar="COMMAND", help="such as 'srun --mpi=pmi2' (default: mpiexec)")
+    add("--timeout", type=float, metavar="SECONDS", help="for each launch (default: by its size)")
+    add("--overwrite", action="store_true", help="replace these experiments' earlier files in DIR")
+    return parser
+
+
+def _efforts(options: argparse.Namespace) -> dict[str, Effort]:
+    for flag in ("seeds", "steps", "timeout"):
+        if (value := getattr(options, flag)) is not None and not 0 < value < inf:
+            raise InputError(f"--{flag} must be a finite number above 0, not {value}.")
+    efforts = {}
+    for name in options.names or EXPERIMENTS:
+        if name not in EXPERIMENTS:
+            raise unknown_name("experiment", name, EXPERIMENTS)
+        usual = EXPERIMENTS[name].quick if options.quick else EXPERIMENTS[name].full
+        efforts[name] = Effort(options.seeds or usual.seeds, options.steps or usual.steps)
+    return efforts
+
+
+def _refuse_to_overwrite(out: Path, names: list[str]) -> None:
+    stems = [*names, _COSTS_FIGURE] if "polynomial" in names else names
+    for path in (out / f"{stem}.{kind}" for stem in stems for kind in ("json", *_FORMATS)):
+        if path.exists():
+            raise InputError(f"{path} exists. Replace it with --overwrite, or give another --out.")
+
+
+def _table(measured: dict[str, Any]) -> str:
+    heading = f"{measured['experiment']}, {measured['steps']:,} steps"
+    rows = [[heading, "consensus", "optimality", "worst agent", "diverged"]]
+    for series in measured["series"]:
+        late = ("-" if value is None else f"{value:.2g}" for value in series["late"].values())
+        rows.append([f"  {series['label']}", *late, f"{series['diverged']} of {measured['seeds']}"])
+    return "".join(f"{name:<26}{''.join(f'{cell:>13}' for cell in cells)}\n" for name, *cells in rows)
+
+
+def _say(text: str) -> None:
+    encoding = sys.stdout.encoding or "utf-8"
+    text = text if encoding.lower().startswith("utf") else text.replace("μ", "mu")
+    print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+
+
+def _finish(name: str, effort: Effort, iterates: dict[Trial, dict[str, Any]], out: Path) -> None:
+    # These import SciPy, which --help should not wait for.
+    from rgf_mpi.report.paper.figures import costs_figure, errors_figure
+    from rgf_mpi.report.paper.measuring import measure
+
+    measured = measure(name, effort, iterates)
+    write_json(out / f"{name}.json", measured)
+    figures = {name: errors_figure(measured)}
+    if name == "polynomial":
+        figures[_COSTS_FIGURE] = costs_figure()
+    for stem, figure in figures.items():
+        for kind in _FORMATS:
+            write_file(out / f"{stem}.{kind}", rendered(figure, kind))
+    _say(_table(measured))
+
+
+def main(argv: list[str]) -> int:
+    options = _parser().parse_intermixed_args(argv)
+    if launcher.launched_ranks() > 1:
+        error = InputError("reproduce starts its own ranks. Run it without mpiexec or srun.")
+        error.shown_by_this_rank = launcher.launched_first()
+        raise error
+    efforts, command = _efforts(options), find_launcher(options.launcher)
+    waiting = {
+        name: [
+            trial for setting in EXPERIMENTS[name].settings.values() for trial in trials_of(setting, effort)
+        ]
+        for name, effort in efforts.items()
+    }
+    # Experiments share some trials, which run once.
+    trials = dict.fromkeys(trial for own in waiting.values() for trial in own)
+    iterates: dict[Trial, dict[str, Any]] = {}
+    with house_style():
+        make_folder(options.out)
+        if not options.overwrite:
+            _refuse_to_overwrite(options.out, list(efforts))
+        for ranks in sorted({trial.setting.agents for trial in trials}):
+            batch = [trial for trial in trials if trial.setting.agents == ranks]
+            _say(f"launching {ranks} ranks for {len(batch)} run{'s' * (len(batch) > 1)}")
+            iterates |= run_trials(command, batch, options.out, options.timeout or generous_timeout(batch))
+            # Written at once, so that a later launch's failure does not lose them.
+            for name in [name for name, own in waiting.items() if iterates.keys() >= set(own)]:
+                _finish(name, efforts[name], iterates, options.out)
+                del waiting[name]
+    _say(
+        f"Errors are medians over seeds of the mean over a run's second half. The files are in {options.out}"
+    )
+    return 0

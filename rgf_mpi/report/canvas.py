@@ -1,0 +1,113 @@
+"""What all figures share: their style, their axes, and the way to a file."""
+
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from rgf_mpi.errors import InputError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+GREY = "#555555"
+# The text width of a two-column paper, in inches.
+WIDTH = 7.2
+CONSENSUS = "consensus error  Σ ‖xᵢ − θ̄‖"
+OPTIMALITY = "optimality error  F(θ̄) − F*"
+_STYLE: dict[Any, Any] = {
+    # Labels hold users' names, which must never be read as formulas.
+    "text.parse_math": False,
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e6e6e6",
+    "grid.linewidth": 0.6,
+    "lines.linewidth": 1.3,
+    # Publishers refuse matplotlib's default Type 3 fonts.
+    "pdf.fonttype": 42,
+    "savefig.dpi": 150,
+}
+
+
+@contextmanager
+def house_style() -> Iterator[None]:
+    """Make and render figures inside this, and they do not depend on the user's matplotlibrc."""
+    try:
+        import matplotlib.style
+    except ImportError:
+        raise InputError(
+            "drawing needs matplotlib. Install the plot extra: pip install 'rgf-mpi[plot]'."
+        ) from None
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def panels(
+    rows: int, columns: int, height: float, width: float = WIDTH, **options: Any
+) -> tuple["Figure", list["Axes"]]:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(width, height), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+
+
+def _power_of_ten(value: float, _: object = None) -> str:
+    mantissa, _, exponent = f"{value:.0e}".partition("e")
+    if value in (0, 1, 10) or mantissa != "1":
+        return f"{value:g}"
+    return "10" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+def count_axis(ax: "Axes", label: str, first: float, last: float) -> None:
+    """A logarithmic x axis that also has room for 0."""
+    from matplotlib.ticker import NullFormatter
+
+    ax.set_xscale("symlog", linthresh=1, linscale=0.3, subs=range(2, 10))
+    ax.set(xlabel=label, xlim=(first if first < last / 100 else 0, max(1.15 * last, 1)))
+    ax.xaxis.set_major_formatter(_power_of_ten)
+    ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def error_axis(ax: "Axes") -> None:
+    """Make the y axis logarithmic, once the curves are drawn."""
+    from matplotlib.ticker import NullFormatter
+
+    ax.set_yscale("log")
+    low, high = ax.get_ylim()
+    if high < 20 * low:
+        # Less than a decade could be left without a labelled tick.
+        ax.set_ylim(low / 4, high * 4)
+    ax.yaxis.set_major_formatter(_power_of_ten)
+    ax.yaxis.set_minor_formatter(NullFormatter())
+
+
+def rendered(figure: "Figure", file_format: str) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format=file_format)
+    return content.getvalue()
+
+
+def make_folder(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {folder}: {error.strerror}. Give another --out.") from None
+
+
+def write_file(path: Path, content: bytes) -> None:
+    try:
+        path.write_bytes(content)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}. Give another --out.") from None

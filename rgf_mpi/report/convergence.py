@@ -1,0 +1,108 @@
+"""The consensus and optimality errors of one or more runs, and what must be said about them."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rgf_mpi.arrays import Array
+from rgf_mpi.report.canvas import COLOURS, CONSENSUS, GREY, OPTIMALITY, count_axis, error_axis, panels
+from rgf_mpi.report.runs import Run
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# How far below F*, relative to the costs, rounding and the reference solve can put a value.
+_ROUNDING = 1e-9
+_LONGEST_NAME = 40
+_DASHES = ("-", "--", "-.", ":")
+
+
+def _short(name: str) -> str:
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
+
+
+def _plot(ax: "Axes", counts: Array, values: Array, **style: Any) -> Any:
+    # A point without a neighbour makes no line, so it needs a marker.
+    drawn = np.pad(np.isfinite(values), 1)
+    alone = drawn[1:-1] & ~drawn[:-2] & ~drawn[2:]
+    return ax.plot(counts, values, marker="o" * bool(alone.any()), markevery=alone, markersize=3, **style)[0]
+
+
+def _positive(values: Array) -> Array:
+    return np.where(values > 0, values, np.nan)
+
+
+def _has_values(ax: "Axes") -> bool:
+    return any(np.isfinite(line.get_ydata()).any() for line in ax.lines)
+
+
+def _remarks(run: Run, curves: dict[str, Array], as_error: bool) -> list[str]:
+    remarks = []
+    costs = np.array([curves["cost_at_theta"], curves["cost_at_mean"]])
+    if not curves["consensus_error"].any():
+        remarks.append("the consensus error is 0 throughout, which a logarithmic axis cannot show.")
+    if gaps := np.isnan(costs).any(axis=0).sum():
+        remarks.append(f"the cost failed at {gaps} of the recorded steps, which are left out.")
+    if run.optimum is None:
+        remarks.append("F* is unknown, so the figure shows the cost itself. Give F* with --optimum.")
+    elif (costs < run.optimum - _ROUNDING * max(abs(run.optimum), 1)).any():
+        remarks.append(
+            f"the cost falls to {np.nanmin(costs):.12g}, below F* = {run.optimum:.12g}. Unless the cost is "
+            "noisy, that F* is wrong. Errors below 0 are left out."
+        )
+    elif as_error and (costs <= run.optimum).any():
+        remarks.append("steps at which the cost equals F* within rounding are left out.")
+    return [f"{run.name}: {remark}" for remark in remarks]
+
+
+def convergence_figure(runs: list[Run], against: str) -> tuple["Figure | None", list[str]]:
+    """Return the figure, unless no run has curves, and notes for the reader."""
+    notes = [f"{run.name}: it ran with --no-report, so it has no curves." for run in runs if not run.curves]
+    shown = [(run, run.curves) for run in runs if run.curves]
+    if not shown:
+        return None, notes
+    as_error = all(run.optimum is not None for run, _ in shown)
+    columns = int(np.clip(90 // (8 + max(len(_short(run.name)) for run, _ in shown)), 1, 5))
+    figure, (consensus, optimality) = panels(1, 2, 2.8 + 0.2 * -(-len(shown) // columns))
+
+    def cost(run: Run, values: Array) -> Array:
+        return _positive(values - run.optimum) if as_error and run.optimum is not None else values
+
+    lines, names = [], []
+    for index, (run, curves) in enumerate(shown):
+        cycle, place = divmod(index, len(COLOURS))
+        style = {"color": COLOURS[place], "linestyle": _DASHES[cycle % len(_DASHES)]}
+        _plot(consensus, curves[against], _positive(curves["consensus_error"]), **style)
+        lines.append(_plot(optimality, curves[against], cost(run, curves["cost_at_theta"]), **style))
+        names.append(_short(run.name))
+        notes += _remarks(run, curves, as_error)
+    if len(shown) > 1:
+        # Given explicitly, since matplotlib would drop a name that starts with an underscore.
+        figure.legend(lines, names, loc="outside lower center", ncols=columns)
+    elif not np.array_equal(curves["cost_at_theta"], curves["cost_at_mean"], equal_nan=True):
+        at_mean = cost(run, curves["cost_at_mean"])
+        lines.append(_plot(optimality, curves[against], at_mean, color=COLOURS[1], linewidth=0.8))
+        optimality.legend(lines, ["at θ̄", "at the mean of x, the answer"])
+
+    counts = np.concatenate([curves[against] for _, curves in shown])
+    for ax in (consensus, optimality):
+        count_axis(ax, "step" if against == "step" else "evaluations an agent", counts.min(), counts.max())
+    consensus.set_ylabel(CONSENSUS)
+    optimality.set_ylabel(OPTIMALITY if as_error else "cost  F(θ̄)")
+    if not as_error:
+        optimality.set_title("F* is unknown: this is the cost, not its error", color=GREY)
+    _scale(consensus, "0 throughout", logarithmic=True)
+    # A cost that spans decades would hide its own end on a linear axis.
+    wide = optimality.dataLim.ymax > 100 * optimality.dataLim.ymin > 0
+    _scale(optimality, "never above F*", logarithmic=as_error or wide)
+    return figure, notes
+
+
+def _scale(ax: "Axes", if_empty: str, logarithmic: bool) -> None:
+    if not _has_values(ax):
+        ax.text(0.5, 0.5, if_empty, transform=ax.transAxes, ha="center", color=GREY)
+        ax.set_yticks([])
+    elif logarithmic:
+        error_axis(ax)

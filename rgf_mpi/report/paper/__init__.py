@@ -1,0 +1,1 @@
+"""The paper's numerical section, run on MPI ranks and drawn."""

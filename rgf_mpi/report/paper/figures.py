@@ -1,0 +1,85 @@
+"""The paper's figures, from an experiment's stored numbers."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rgf_mpi.problems.polynomial import PAPER_POLYNOMIALS
+from rgf_mpi.report.canvas import COLOURS, CONSENSUS, GREY, OPTIMALITY, count_axis, error_axis, panels
+from rgf_mpi.report.paper.experiments import EXPERIMENTS
+from rgf_mpi.report.paper.measuring import by_seed
+from rgf_mpi.report.paper.optimum import POLYNOMIAL_SUM, polynomial_minimiser
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Diverging runs leave the figure here, rather than flatten the others.
+_CEILING = 1e6
+_OFF_THE_CHART = 1e24
+
+
+def costs_figure() -> "Figure":
+    figure, (local, total) = panels(1, 2, 2.9)
+    x = np.linspace(-50, 50, 401)
+    for index, coefficients in enumerate(PAPER_POLYNOMIALS):
+        local.plot(x, np.polyval(coefficients, x), color=COLOURS[index], label=f"f{'₁₂₃₄'[index]}")
+    local.set(xlabel="x", ylabel="local cost", ylim=(-500, 1000))
+    local.legend(ncols=2, loc="lower left")
+    best = polynomial_minimiser()
+    optimum = POLYNOMIAL_SUM(best)
+    total.plot(x, POLYNOMIAL_SUM(x), color="black")
+    label = f"x* = {best:.4f},  F* = {optimum:.4f}".replace("-", "−")
+    total.plot(best, optimum, "o", color=COLOURS[1], markersize=4, label=label)
+    total.set(xlabel="x", ylabel="global cost  F")
+    total.legend(loc="upper right", handletextpad=0)
+    return figure
+
+
+def _draw_series(ax: "Axes", series: Mapping[str, Any], error: str, index: int) -> None:
+    step, table = series["step"], by_seed(series, error)
+    # Order statistics, since a quartile cannot be interpolated towards infinity.
+    ordered, outer = np.sort(table, axis=0), (len(table) - 1) // 4
+    low, median, high = ordered[outer], np.median(table, axis=0), ordered[-1 - outer]
+    label = series["label"]
+    if series["diverged"]:
+        label += f" ({series['diverged']} of {len(table)} diverged)"
+    # An infinite value is drawn far above the ceiling, so its line leaves through the top.
+    low, median, high = np.minimum([low, median, high], _OFF_THE_CHART)
+    ax.fill_between(step, low, high, color=COLOURS[index], alpha=0.18, linewidth=0)
+    # The first line is the widest, so that it shows when the second coincides with it.
+    width = 1.0 if index else 1.8
+    ax.plot(step, median, color=COLOURS[index], linewidth=width, label=label, marker="o" * (len(step) == 1))
+
+
+def errors_figure(measured: Mapping[str, Any]) -> "Figure":
+    all_series = measured["series"]
+    figure, (consensus, optimality) = panels(1, 2, 3.3)
+    for ax, error, label in (
+        (consensus, "consensus_error", CONSENSUS),
+        (optimality, "optimality_error", OPTIMALITY),
+    ):
+        for index, series in enumerate(all_series):
+            _draw_series(ax, series, error, index)
+        count_axis(ax, "step", 1, measured["steps"])
+        ax.set_ylabel(label)
+    handles = list(consensus.lines)
+    if measured["experiment"] == "large-mu":
+        for mu in sorted({series["settings"]["mu"] for series in all_series}):
+            floor = POLYNOMIAL_SUM(polynomial_minimiser(mu)) - POLYNOMIAL_SUM(polynomial_minimiser())
+            line = optimality.axhline(floor, color=GREY, linestyle=":", linewidth=1)
+        line.set_label("error of the smoothed minimisers")
+        handles.append(line)
+    for ax in (consensus, optimality):
+        error_axis(ax)
+        if ax.dataLim.ymax >= _OFF_THE_CHART:
+            ax.set_ylim(min(ax.dataLim.minposy / 3, 1), _CEILING)
+    long_labels = sum(len(str(handle.get_label())) for handle in handles) > 70
+    figure.legend(handles=handles, loc="outside lower center", ncols=3 if long_labels else 5)
+    title, seeds = EXPERIMENTS[measured["experiment"]].title, measured["seeds"]
+    spread = "range" if seeds < 5 else "quartiles"
+    figure.suptitle(
+        f"{title}: {f'median and {spread} of {seeds} seeds' if seeds > 1 else 'one seed'}", size=9
+    )
+    return figure
