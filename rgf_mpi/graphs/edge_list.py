@@ -52,8 +52,9 @@ def read_edge_list(name: str, rows: list[Row], columns: Columns) -> Network:
     node, number = cache(node_of), cache(as_number)
     edges: list[LabelledEdge] = []
     for line, cells in rows:
-        cell = dict[int | None, str](enumerate(cells)).get
-        sender, receiver, written = cell(columns.sender), cell(columns.receiver), cell(columns.weight)
+        sender, receiver, written, kind = [
+            cells[i] if i is not None and i < len(cells) else "" for i in columns
+        ]
         if not sender or not receiver:
             raise InputError(
                 f"{name}, line {line}: an edge needs a sender and a receiver, but the line holds "
@@ -62,12 +63,12 @@ def read_edge_list(name: str, rows: list[Row], columns: Columns) -> Network:
         weight = number(written) if written else 1.0
         if weight is None:
             raise InputError(
-                f"{name}, line {line}: the weight {str(written)[:40]!r} is not a finite number. "
+                f"{name}, line {line}: the weight {written[:40]!r} is not a finite number. "
                 "Correct it, put quotes round names that hold blanks, or name the columns in a header such "
                 "as 'source target note'."
             )
         edges.append((node(sender), node(receiver), weight))
-        if cell(columns.kind, "").lower() in ("undirected", "mutual"):
+        if kind.lower() in ("undirected", "mutual"):
             edges.append((node(receiver), node(sender), weight))
     _refuse_missing_ids(name, rows, {end for edge in edges for end in edge[:2]})
     return rank_nodes(name, (), edges)

@@ -89,10 +89,16 @@ class Stability:
     def largest_stable(self) -> float:
         """The edge of stability, from below and to two digits."""
         edge = _last_stable(self._spectrum.may_be_stable, self.automatic, NEVER_STABLE)
-        for candidate in (edge, max(_two_digits(0.94 * edge), self.automatic)):
-            if self.gap(candidate) > 0:
-                return candidate
-        return _last_stable(lambda epsilon: self.gap(epsilon) > 0, self.automatic, candidate)
+
+        def is_stable(epsilon: float) -> bool:
+            return self.gap(epsilon) > 0
+
+        # The cheap test is usually right to a few percent, which two real gaps confirm.
+        if not is_stable(edge):
+            below = max(_two_digits(0.94 * edge), self.automatic)
+            return below if is_stable(below) else _last_stable(is_stable, self.automatic, below)
+        above = _two_digits(1.11 * edge)
+        return _last_stable(is_stable, above, NEVER_STABLE) if is_stable(above) else edge
 
     def gap(self, epsilon: float) -> float:
         if epsilon >= NEVER_STABLE:

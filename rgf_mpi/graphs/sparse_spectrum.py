@@ -66,16 +66,15 @@ class PowerIteration:
 
     @property
     def is_far_from_one(self) -> bool:
-        return _length(self._change(self.vector)) > FAR
+        return self._is_far(self.vector)
 
     def far_radius(self) -> float:
         """The largest modulus far from 1, erring on the large side; 0 if those eigenvalues have died out."""
         while True:
             # Differences in time damp the eigenvalues next to 1, which may hide the others.
             earlier, later = self._change(self._earlier, times=4), self._change(self.vector, times=4)
-            if min(_length(earlier), _length(later)) < 1e-11 or _length(self._change(later)) < FAR * _length(
-                later
-            ):
+            are_left = min(_length(earlier), _length(later)) > 1e-11 and self._is_far(later)
+            if not are_left and not self.is_far_from_one:
                 return 0.0
             rate = self.rate * math.pow(_length(later) / _length(earlier), 1 / self._stretch)
             # A crowd of eigenvalues, or their beats, can hide a growth of several times over the stretch.
@@ -98,6 +97,9 @@ class PowerIteration:
                 return
             self.vector, log_growth = vector / growth, log_growth + math.log(growth)
         self.rate = math.exp(log_growth / steps)
+
+    def _is_far(self, vector: Array) -> bool:
+        return _length(self._change(vector)) > FAR * _length(vector)
 
     def _change(self, vector: Array, times: int = 1) -> Array:
         for _ in range(times):

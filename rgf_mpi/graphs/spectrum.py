@@ -37,7 +37,7 @@ class Spectrum(ABC):
     def gap(self, epsilon: float) -> float: ...
 
     def may_be_stable(self, epsilon: float) -> bool:
-        """A test that may be cheaper than the gap, and is sure only when it says no."""
+        """A guess at the sign of the gap, where that is cheaper than the gap itself."""
         return self.gap(epsilon) > 0
 
 

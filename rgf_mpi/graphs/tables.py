@@ -1,7 +1,7 @@
 """Plain text tables: telling an edge list from an adjacency matrix, and reading the matrix."""
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from functools import cache
 
 from rgf_mpi.errors import InputError
@@ -119,7 +119,7 @@ def _read_unnamed(name: str, heading: list[str], rows: list[Row], extension: str
     return read_edge_list(name, rows, Columns())
 
 
-def _is_binary(rows: list[Row]) -> bool:
+def _is_binary(rows: Iterable[Row]) -> bool:
     return all(as_number(cell or 0) in (0, 1) for _, cells in rows for cell in cells)
 
 
@@ -134,7 +134,7 @@ def _equally_long(name: str, rows: list[Row], width: int) -> list[Row]:
 
 
 def _check_edge_rows(name: str, rows: list[Row], width: int, *, has_header: bool) -> None:
-    ends = [Row(line, cells[:2]) for line, cells in rows]
+    ends = (Row(line, cells[:2]) for line, cells in rows)
     if width > WIDEST_UNNAMED_EDGE or (width > 2 and len(rows) > 2 and _is_binary(ends)):
         raise InputError(
             f"{name} has {len(rows)} rows of up to {width} entries: that is neither a square adjacency "

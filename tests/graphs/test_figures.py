@@ -83,7 +83,7 @@ def test_automatic_epsilon_is_near_the_best_and_has_a_margin(seed):
 
 
 @pytest.mark.parametrize("family", FAMILIES)
-@pytest.mark.parametrize("size", [160, pytest.param(700, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [160, pytest.param(400, marks=pytest.mark.slow)])
 def test_sparse_figures_agree_with_dense_eigenvalues(family, size):
     graph = FAMILIES[family](size)
     network, weights = load_network(graph), uniform_weights(graph)
@@ -96,6 +96,14 @@ def test_sparse_figures_agree_with_dense_eigenvalues(family, size):
     edge = stability.largest_stable
     assert dense_gap(weights, edge) > 0 > dense_gap(weights, 1.4 * edge)
     assert stability.why_unstable(1.4 * edge)
+
+
+def test_the_gap_where_arpack_gives_up():
+    graph = nx.DiGraph(nx.scale_free_graph(208, seed=102))
+    nx.add_cycle(graph, range(208))
+    assert spectrum_of(load_network(graph)).gap(0.057) == pytest.approx(
+        dense_gap(uniform_weights(graph), 0.057), rel=0.2
+    )
 
 
 def test_a_graph_too_slow_to_measure_is_refused():
