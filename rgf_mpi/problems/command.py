@@ -11,6 +11,7 @@ from typing import Self
 
 from rgf_mpi.arrays import Array
 from rgf_mpi.errors import AgentError, InputError
+from rgf_mpi.mpi.signals import stop_requested
 from rgf_mpi.problems.guarded import GuardedProgram
 from rgf_mpi.text import fill_in
 
@@ -18,6 +19,7 @@ _NUMBER = re.compile(r"[+-]?((\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?|nan|inf(inity)?)
 _SHELL_OPERATORS = {"|", "||", "&", "&&", ";", "<", ">", ">>", "2>", "2>&1"}
 _ONE_LINE_EACH = "Print exactly one number for each line read, and all else to standard error."
 _SECONDS_FOR_LAST_OUTPUT = 0.5
+_SECONDS_FOR_OWN_SIGNAL = 0.5
 _SECONDS_TO_EXIT = 2.0
 _ERROR_LINES_SHOWN = 10
 
@@ -64,13 +66,23 @@ class CommandCost:
         if self._program is None:
             raise AgentError("the --command program is not running: it has failed, or was never started.")
         coordinates = [repr(float(value)) for value in x]
-        evaluate = self._ask if self._persistent else self._run_once
         try:
-            return evaluate(self._program, coordinates)
+            return self._evaluate(self._program, coordinates)
         except BaseException:
             # A late answer must never be taken for the next one.
             self._close()
             raise
+
+    def _evaluate(self, program: GuardedProgram, coordinates: list[str]) -> float:
+        evaluate = self._ask if self._persistent else self._run_once
+        try:
+            return evaluate(program, coordinates)
+        except AgentError:
+            if not _ended_by_the_stop_signal(program):
+                raise
+        if self._persistent:
+            program.start(self._words)
+        return evaluate(program, coordinates)
 
     def _run_once(self, program: GuardedProgram, coordinates: list[str]) -> float:
         program.start([part for word in self._words for part in (coordinates if word == "{x}" else [word])])
@@ -138,6 +150,12 @@ class CommandCost:
         program, self._program = self._program, None
         if program:
             program.close()
+
+
+def _ended_by_the_stop_signal(program: GuardedProgram) -> bool:
+    """Slurm sends SIGTERM to every process of a job, but an orderly stop still needs the cost."""
+    terminated = program.outcome in (-signal.SIGTERM, 128 + signal.SIGTERM)
+    return terminated and program.wait_until(stop_requested.is_set, _SECONDS_FOR_OWN_SIGNAL)
 
 
 def _split(command: str) -> list[str]:
