@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-# How far below F*, relative to the costs, rounding and the reference solve can put a value.
+# Costs that differ by less than this fraction differ by rounding, or by the reference solve's tolerance.
 _ROUNDING = 1e-9
 _LONGEST_NAME = 40
 _DASHES = ("-", "--", "-.", ":")
@@ -81,7 +81,8 @@ def convergence_figure(runs: list[Run], against: str) -> tuple["Figure | None", 
     if len(shown) > 1:
         # Given explicitly, since matplotlib would drop a name that starts with an underscore.
         figure.legend(lines, names, loc="outside lower center", ncols=columns)
-    elif not np.array_equal(curves["cost_at_theta"], curves["cost_at_mean"], equal_nan=True):
+    elif not np.allclose(curves["cost_at_theta"], curves["cost_at_mean"], _ROUNDING, 0, equal_nan=True):
+        # On a balanced graph the y sum to 0, and this curve would only hide the first.
         at_mean = cost(run, curves["cost_at_mean"])
         lines.append(_plot(optimality, curves[against], at_mean, color=COLOURS[1], linewidth=0.8))
         optimality.legend(lines, ["at θ̄", "at the mean of x, the answer"])
