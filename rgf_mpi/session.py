@@ -76,7 +76,8 @@ class _Session:
             self.folder = folder.AgentFolder(settings.out, team.rank)
 
     def _find_place(self) -> Neighbourhood:
-        team, settings, places = self._team, self._settings, []
+        team, settings = self._team, self._settings
+        places: list[Neighbourhood] = []
         if team.rank == 0:
             from rgf_mpi.graphs.plan import plan_network
 

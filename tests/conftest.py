@@ -11,3 +11,22 @@ def real_data():
     if not folder:
         pytest.skip("set RGF_MPI_TEST_DATA to the folder that holds tables/ and graphs/")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def world():
+    from mpi4py import MPI
+
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def shared_folder(world, tmp_path):
+    """A temporary folder with one name on all ranks."""
+    return world.bcast(tmp_path)
+
+
+def pytest_collection_modifyitems(config, items):
+    """test_on_ranks.py runs the multi-rank tests, so here they would only be counted as skipped."""
+    if not config.getoption("--with-mpi") and not config.getoption("--only-mpi"):
+        items[:] = [item for item in items if not item.get_closest_marker("mpi")]

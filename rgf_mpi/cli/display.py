@@ -55,8 +55,8 @@ def summary(record: Mapping[str, Any], own_x: Any) -> str:
     rows = {
         "problem": f"{settings['problem']}, m = {settings['dim']}, mask {settings['mask']}",
         "agents": f"{record['agents']} on {settings['topology']}{epsilon}",
-        "method": f"{settings['method']}, {record['steps']:,} steps, {record['evaluations']:,} evaluations an "
-        f"agent, {record['seconds']['total'][0]:.3g} s",
+        "method": f"{settings['method']}, {record['steps']:,} steps, {record['evaluations']:,} evaluations "
+        f"each, {record['seconds']['total'][0]:.3g} s",
     }
     if objective is not None:
         rows["objective"] = f"{objective:.12g}"
@@ -71,4 +71,4 @@ def summary(record: Mapping[str, Any], own_x: Any) -> str:
     rows["x of agent 0" if record["x"] is None else "x"] = f"[{shown}]"
     if settings["out"] is not None:
         rows["results"] = settings["out"]
-    return "".join(f"{name:<17}{text}\n" for name, text in rows.items()) + record["message"]
+    return "\n".join([*(f"{name:<17}{text}" for name, text in rows.items()), record["message"]])

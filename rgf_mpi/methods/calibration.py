@@ -29,6 +29,9 @@ class Calibration(NamedTuple):
     noise: float
     # How much the agents' curvatures differ, relative to their mean.
     spread: float
+    # Rough gradients at the centre: of F, and of this agent's cost, the one field that differs among agents.
+    slope: Array
+    own_slope: Array
 
 
 class Prober:
@@ -59,13 +62,13 @@ class Prober:
         return self._evaluate(np.array(points))
 
     def changes(self, points: list[Array]) -> Array:
-        return np.array(self._values(points)) - self._own
+        return np.subtract(self._values(points), self._own)
 
     def affords(self, segments: int) -> bool:
         return segments * self._evaluations_a_segment <= self.budget
 
     def segments(self, offsets: Iterable[Array]) -> tuple[Array, Array]:
-        """Return the own cost's change at the ends and middle of centre ± offset, and what part is feasible."""
+        """Return the own cost's change at the ends and middle of centre ± offset, and its feasible part."""
         changes, parts = [], []
         for offset in offsets:
             wanted = [self.centre - offset, self.centre + offset]
@@ -108,26 +111,33 @@ class _History:
         return estimate, near | (long < 2.5 * short)
 
 
-def _search(probe: Prober, guess: Array, offset: Callable[[int, float], Array]) -> tuple[Array, float] | None:
-    """Return each axis's scale and the level, or None if F falls along no axis."""
+def _search(
+    probe: Prober, guess: Array, offset: Callable[[int, float], Array], slopes: Array
+) -> tuple[Array, float] | None:
+    """Return each axis's scale and the level, or None if F falls along no axis. Fills in the slopes."""
     count = len(guess)
     history = _History(count)
     lengths, scales = _FIRST_PROBE * guess, guess
     active = np.arange(count)
     room = np.full(count, np.inf)
-    felt = np.zeros(count, dtype=bool)
+    shortest = np.full(count, np.inf)
     record = level = 0.0
     for attempt in range(_ROUNDS):
         if not active.size or not probe.affords(active.size):
             break
-        own, parts = probe.segments(offset(j, lengths[j]) for j in active)
+        own, parts = probe.segments(offset(j, lengths[j]) for j in active.tolist())
         low, high, middle, size = probe.total(np.column_stack([own, np.abs(own).max(axis=1)])).T
         resolution = 30 * (probe.rounding + probe.jitter + ROUNDING * size)
         bend, slope, drop = (
             np.where(change > resolution, change, 0.0)
             for change in (low + high - 2 * middle, np.abs(high - low) / 2, -np.minimum(low, high))
         )
-        felt[active] |= bend + slope > 0
+        # The shortest probe that is felt gives the truest slope.
+        truer = (bend + slope > 0) & (lengths[active] < shortest[active])
+        quotients = np.array([high - low, own[:, 1] - own[:, 0]]) / (
+            2 * lengths[active] * np.maximum(parts, 1e-9)
+        )
+        slopes[:, active[truer]], shortest[active[truer]] = quotients[:, truer], lengths[active[truer]]
         # Half of a segment is lost where the start lies on the boundary; less means the far side is reached.
         walled = parts < 0.2
         room[active[walled]] = (2 * parts * lengths[active])[walled]
@@ -144,7 +154,7 @@ def _search(probe: Prober, guess: Array, offset: Callable[[int, float], Array]) 
                 break
             continue
         scales, settled = history.lengths_at(level)
-        settled |= np.isfinite(room) & (scales >= room) | (~felt & (scales > 1e7 * guess))
+        settled |= np.isfinite(room) & (scales >= room) | (np.isinf(shortest) & (scales > 1e7 * guess))
         tried, lengths = lengths, scales.copy()
         if leader is not None and np.isinf(room[leader]):
             # Only a longer probe can show that the drop does not go on.
@@ -154,13 +164,13 @@ def _search(probe: Prober, guess: Array, offset: Callable[[int, float], Array]) 
     if level == 0:
         return None
     # A variable that is pinned, or that F ignores, should not roam.
-    usable = felt & (room > 0)
+    usable = np.isfinite(shortest) & (room > 0)
     scales = np.minimum(scales, room)
     return np.where(usable, scales, np.minimum(guess, np.median(scales[usable]))), level
 
 
 def _assume(probe: Prober, guess: Array, offset: Callable[[int, float], Array]) -> tuple[Array, float]:
-    """Take the guess as the typical scale: the start is a minimum along every axis, or the budget is spent."""
+    """Take the guess as the typical scale: the start is a minimum along every axis, or probes ran out."""
     if probe.affords(len(guess)):
         own, _ = probe.segments(offset(j, length) for j, length in enumerate(guess))
         low, high, middle = probe.total(own).T
@@ -195,7 +205,7 @@ def _spread(probe: Prober, offsets: Iterable[Array], level: float) -> float:
     own, parts = probe.segments(offsets)
     bends = own @ [1.0, 1.0, -2.0] / np.maximum(parts, 0.2) ** 2 * (probe.agents / level)
     mean, square = probe.total(np.array([bends, bends**2])) / probe.agents
-    return float(np.sqrt(max(np.mean(square - mean**2), 0.0)))
+    return float(np.sqrt(max(np.mean((square - mean**2) / np.maximum(mean, 1.0) ** 2), 0.0)))
 
 
 def calibrate(probe: Prober, *, each_variable: bool, with_spread: bool) -> Calibration:
@@ -210,13 +220,15 @@ def calibrate(probe: Prober, *, each_variable: bool, with_spread: bool) -> Calib
     shared_axis = diagonal()
 
     def offset(axis: int, length: float) -> Array:
-        return length * (np.eye(1, dim, axis)[0] if each_variable else shared_axis)
+        return length * (np.eye(1, dim, axis).ravel() if each_variable else shared_axis)
 
     magnitude = np.abs(centre) if each_variable else np.array([np.linalg.norm(centre)])
     guess = np.where(magnitude > 1e-12, magnitude, 1.0)
-    scales, level = _search(probe, guess, offset) or _assume(probe, guess, offset)
+    slopes = np.zeros((2, len(guess)))
+    scales, level = _search(probe, guess, offset, slopes) or _assume(probe, guess, offset)
     scale = np.broadcast_to(scales, dim).copy()
     noise = _noise(probe, scale * diagonal())
     offsets = (scale * diagonal() for _ in range(_SPREAD_PROBES))
     spread = _spread(probe, offsets, level) if with_spread else 0.0
-    return Calibration(centre, float(probe.value), scale, level, noise, spread)
+    slope, own_slope = slopes if each_variable else slopes * shared_axis
+    return Calibration(centre, float(probe.value), scale, level, noise, spread, slope, own_slope)

@@ -1,13 +1,9 @@
 """Randomised gradient estimates from values of the cost."""
 
-from collections.abc import Callable, Mapping
-from math import sqrt
-from typing import Any
-
 import numpy as np
 
 from rgf_mpi.arrays import Array
-from rgf_mpi.methods.base import Evaluate, State
+from rgf_mpi.methods.base import Evaluate
 
 ORACLES = ("one-sided", "two-sided")
 _BLOCK_NUMBERS = 8192
@@ -21,82 +17,54 @@ class Oracle:
     """
 
     def __init__(
-        self, evaluate: Evaluate, key: list[int], dim: int, mu: float, two_sided: bool, directions: int
+        self, evaluate: Evaluate, key: list[int], dim: int, two_sided: bool, directions: int, mu: float
     ) -> None:
         self._evaluate = evaluate
         self._key = key
-        self._mu = mu
+        self.mu = mu
         self._two_sided = two_sided
-        self._directions = directions
-        self.reach: float | Array = mu
+        self.directions = directions
+        # The probes' offsets for each ζ: μ itself, a length for each variable, or a matrix of axes.
+        self._reach: float | Array = mu
         self.evaluations = 2 * directions if two_sided else directions + 1
         self._block_steps = max(1, _BLOCK_NUMBERS // (dim * directions))
         self._block = -1
         self._zetas = np.empty((self._block_steps, directions, dim))
         self._offsets = np.zeros((self._block_steps, self.evaluations, dim))
 
+    def probe_along(self, axes: Array) -> None:
+        """Work in the variables u of x = axes · u. A vector stands for a diagonal matrix."""
+        self._reach, self._block = self.mu * axes.T, -1
+
     def _draw(self, block: int) -> None:
         # A generator for each block makes step k's directions depend on the key and k alone.
         np.random.Generator(np.random.SFC64([*self._key, block])).standard_normal(out=self._zetas)
-        ahead = self._offsets[:, -self._directions :]
-        np.multiply(self._zetas, self.reach, out=ahead)
+        ahead = self._offsets[:, -self.directions :]
+        if np.ndim(self._reach) == 2:
+            np.matmul(self._zetas, self._reach, out=ahead)
+        else:
+            np.multiply(self._zetas, self._reach, out=ahead)
         if self._two_sided:
-            np.negative(ahead, out=self._offsets[:, : self._directions])
+            np.negative(ahead, out=self._offsets[:, : self.directions])
         self._block = block
 
-    def _slopes(self, k: int, x: Array) -> tuple[list[float], Array]:
+    def slopes(self, k: int, x: Array) -> tuple[list[float], Array]:
+        """Return step k's difference quotients, and their directions."""
         block, index = divmod(k, self._block_steps)
         if block != self._block:
             self._draw(block)
         values = self._evaluate(self._offsets[index] + x)
         if self.evaluations == 2 and not self._two_sided:
-            return [(values[1] - values[0]) / self._mu], self._zetas[index]
-        count = self._directions
-        behind, span = (values[:count], 2 * self._mu) if self._two_sided else (values[:1] * count, self._mu)
+            return [(values[1] - values[0]) / self.mu], self._zetas[index]
+        count = self.directions
+        behind, span = (values[:count], 2 * self.mu) if self._two_sided else (values[:1] * count, self.mu)
         return [(b - a) / span for a, b in zip(behind, values[-count:], strict=True)], self._zetas[index]
 
     def estimate(self, k: int, x: Array, out: Array) -> float:
         """Write a vector to out, and return the factor that makes it g."""
-        slopes, zetas = self._slopes(k, x)
-        if self._directions == 1:
+        slopes, zetas = self.slopes(k, x)
+        if self.directions == 1:
             out[...] = zetas
             return slopes[0]
         np.dot(slopes, zetas, out=out)
-        return 1 / self._directions
-
-    def state(self) -> State:
-        return {}
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        pass
-
-
-class ScaledOracle(Oracle):
-    """The same probes in the variables x / scale, for automatic steps.
-
-    A running estimate h of the local gradient is the control variate, g = h + (slope − h·ζ) ζ.
-    The mean of g is unchanged, but it no longer is noisy merely because the agents pull different ways.
-    """
-
-    def rescale(self, scale: Array, curvature: float, step_size: Callable[[int], float]) -> None:
-        self.reach = self._mu * scale
-        self._scale = scale
-        self._curvature = curvature
-        self._step_size = step_size
-        self._gradient = np.zeros(len(scale))
-        self._learning_rate = self._directions / (len(scale) + self._directions + 1)
-
-    def estimate(self, k: int, x: Array, out: Array) -> float:
-        slopes, zetas = self._slopes(k, x)
-        surprise = ((slopes - zetas.dot(self._gradient)) / self._directions).dot(zetas)
-        g = (self._gradient + surprise) / self._curvature
-        self._gradient += self._learning_rate * surprise
-        np.multiply(g, self._scale, out=out)
-        # No step is longer than one unit of scale, which keeps steep costs from throwing x far away.
-        return 1.0 / max(1.0, self._step_size(k) * sqrt(g.dot(g)))
-
-    def state(self) -> State:
-        return {"gradient": self._gradient}
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        self._gradient[:] = state["gradient"]
+        return 1 / self.directions

@@ -10,7 +10,6 @@ from rgf_mpi.errors import AgentError
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.methods.base import Mailbox, State
 from rgf_mpi.methods.oracles import Oracle
-from rgf_mpi.methods.scaled_projection import ScaledProjection
 from rgf_mpi.outcomes import Outcome
 
 # Beyond this many probe lengths from 0, x + μζ rounds to x and the oracle would return 0 for ever.
@@ -31,6 +30,7 @@ class Rgf:
         oracle: Oracle,
         step_size: Callable[[int], float],
         project: Projection | None,
+        spare_words: int = 0,
     ) -> None:
         ε = place.epsilon
         # fmt: off
@@ -40,7 +40,7 @@ class Rgf:
             [1.0,  -ε,    -1.0,     1.0,  0.0],  # y⁺
         ])
         # fmt: on
-        self.mailbox = Mailbox(place.weights, len(x0))
+        self.mailbox = Mailbox(place.weights, len(x0) + spare_words)
         self.x, self.y, _, _, self._direction = self.mailbox.table[:, : len(x0)]
         self.x[:] = x0
         self._next = np.empty_like(self.mailbox.own)
@@ -48,7 +48,7 @@ class Rgf:
         self._slope = 0.0
         self._step_size = step_size
         self._project = project
-        self._largest_square = (_LARGEST_IN_PROBES * float(np.max(oracle.reach))) ** 2
+        self._largest_square = (_LARGEST_IN_PROBES * oracle.mu) ** 2
 
     def evaluate(self, k: int) -> None:
         # g = slope · direction
@@ -70,8 +70,8 @@ class Rgf:
 
     def _divergence(self, size: float) -> AgentError:
         return AgentError(
-            f"its iterate diverged: |x| reached {size:.3g}, where probes of length "
-            f"{np.max(self._oracle.reach):.3g} are lost to rounding. Lower step_size or leave it on 'auto', "
+            f"its iterate diverged: |x| reached {size:.3g}, where the oracle's probes are lost to "
+            "rounding. Lower step_size or leave it on 'auto', "
             "choose a mu that suits the size of x, or give bounds; and check that the sum has a minimum."
         )
 
@@ -79,13 +79,7 @@ class Rgf:
         return evaluations // self._oracle.evaluations
 
     def state(self) -> State:
-        state = {"x": self.x, "y": self.y, **self._oracle.state()}
-        if isinstance(self._project, ScaledProjection):
-            state["excess"] = self._project.excess
-        return state
+        return {"x": self.x, "y": self.y}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.x[:], self.y[:] = state["x"], state["y"]
-        self._oracle.restore(state)
-        if isinstance(self._project, ScaledProjection):
-            self._project.excess = state["excess"]

@@ -54,7 +54,7 @@ class _Stage(IntEnum):
 _WIDENING = 8.0
 _STORED = (
     "x", "trial", "gradient", "direction", "moved", "steps", "changes", "stage", "task", "width", "length",
-    "radius", "base", "drop", "last_drop", "rounding", "bend", "central", "fresh", "earned", "floor",
+    "scouted", "longest", "radius", "base", "drop", "last_drop", "rounding", "bend", "central", "fresh", "earned", "floor",
 )  # fmt: skip
 
 
@@ -72,7 +72,7 @@ class Search:
         self.gradient = self.direction = self.moved = np.zeros(dim)
         self.steps = self.changes = np.empty((0, dim))
         self.stage, self.task = _Stage.GRADIENT, Task.FORWARD
-        self.width = self.length = self.bend = self.drop = 0.0
+        self.width = self.length = self.scouted = self.longest = self.bend = self.drop = 0.0
         self.last_drop = np.inf
         self.radius = 4.0
         self.base = units.level
@@ -83,14 +83,18 @@ class Search:
 
     @property
     def _noise(self) -> float:
+        return max(self._known_noise, self.floor)
+
+    @property
+    def _known_noise(self) -> float:
         of_x = float(np.abs(self.gradient) @ (np.spacing(np.abs(self.x)) / self._units.scale))
-        return max(3 * self._units.noise, self.rounding + of_x, 1e-16 * self.floor)
+        return max(3 * self._units.noise, self.rounding + of_x)
 
     def first_order(self) -> Order:
         return self._gradient_at_x(accepted=False)
 
     def _order(self, stage: _Stage, task: Task, accepted: bool) -> Order:
-        relative = max(self._noise, self.floor) / self.base
+        relative = self._noise / self.base
         width = min(relative ** (1 / 3) if self.central else 2 * relative**0.5, self._widest)
         self.stage, self.task = stage, task
         self.width = _WIDENING * self.width if stage == _Stage.WIDE else width
@@ -118,20 +122,28 @@ class Search:
             self._learn(sums)
             return self._plan(accepted=False)
         promised = -self.length * float(self.gradient @ self.direction)
-        parabola = promised / max(2 * (sums.change + promised), 1e-3 * promised)
-        if sums.change > -1e-4 * promised or (self.stage == _Stage.SCOUT and parabola < 0.1):
-            shorter = float(np.clip(parabola, 0.1, 0.5))
-            if shorter * promised < self._noise:
-                return self._stuck(accepted=False)
-            return self._try(shorter * self.length, _Stage.SCOUT, Task.VALUE)
+        # Where a parabola through what is known has its minimum, as a multiple of this length.
+        best = promised / max(2 * (sums.change + promised), 1e-3 * promised)
+        if sums.change > -1e-4 * promised:
+            return self._back_off(best, promised)
         if self.stage == _Stage.SCOUT:
-            longest = self.radius / np.abs(self.direction).max()
-            length = min(self.length * min(parabola, 8.0), longest)
-            if self._project is not None and length > 1 and self._leaves_the_set(length):
-                length = 1.0
-            return self._try(
-                length if promised > 100 * self._noise else self.length, _Stage.TRIAL, self._gradient_task
-            )
+            self.scouted = self.length
+            length = min(self.length * min(best, 8.0), self.longest)
+            if promised < 100 * self._noise or (length > 1 and self._leaves_the_set(length)):
+                length = self.length
+            return self._try(length, _Stage.TRIAL, self._gradient_task)
+        return self._accept(sums)
+
+    def _back_off(self, best: float, promised: float) -> Order:
+        if self.stage == _Stage.TRIAL and self.length != self.scouted:
+            return self._try(self.scouted, _Stage.TRIAL, self._gradient_task)
+        shorter = float(np.clip(best, 0.1, 0.5))
+        if shorter * promised < self._noise:
+            return self._stuck(accepted=False)
+        self.longest = self.length / 2
+        return self._try(shorter * self.length, _Stage.SCOUT, Task.VALUE)
+
+    def _accept(self, sums: Sums) -> Order:
         self.moved = (self.trial - self.x) / self._units.scale
         self.x = self.trial
         self.last_drop = -sums.change
@@ -188,8 +200,8 @@ class Search:
         self.direction = self._model_step()
         if -self.gradient @ self.direction < 4 * self._noise or self._within_tol():
             return self._stuck(accepted)
-        length = min(1.0, self.radius / np.abs(self.direction).max())
-        return self._try(length, _Stage.SCOUT, Task.VALUE, accepted)
+        self.longest = float(self.radius / np.abs(self.direction).max())
+        return self._try(min(1.0, self.longest), _Stage.SCOUT, Task.VALUE, accepted)
 
     def _stuck(self, accepted: bool) -> Order:
         """Before giving up, try exacter gradients, then a model that has forgotten its past."""
@@ -199,26 +211,26 @@ class Search:
         if not self.fresh and not self._within_tol():
             self.fresh = True
             self.steps = self.changes = self.steps[:0]
-            self.base = min(self.base, self._units.level)
+            self.base = min(self.base, max(self.bend, self._noise) / (self.width**2 * len(self.x)))
             return self._plan(accepted)
         self.trial = self.x
         return self._order(_Stage.WIDE, Task.CENTRAL, accepted)
 
     def _judge(self, wide_bend: float) -> Order:
-        noise = max(self._noise, self.floor)
+        noise = self._noise
         # Widening multiplies a smooth cost's second differences by its square, but a kink's only by itself.
         kinked = self.bend > 100 * len(self.x) * noise and wide_bend < _WIDENING**2 / 2 * self.bend
         if self._within_tol() and not kinked:
             return Order(self.x, Task.CONVERGED, False, 0.0)
         self.earned |= bool(-self.gradient @ self.direction < 1e3 * noise) and not kinked
-        if self.floor > max(100 * self._noise, 1e-30 * self._units.level):
+        if self.floor > max(100 * self._known_noise, 1e-20 * self._units.level):
             self.floor *= 1e-8
             self.fresh = False
             return self._gradient_at_x(accepted=False)
         size = max(self._units.level, abs(self._units.value - self.drop))
         if kinked and not self.earned:
             task = Task.NOT_SMOOTH
-        elif self._noise > (self._tol or 1e-8) * size:
+        elif self._known_noise > (self._tol or 1e-8) * size:
             task = Task.TOO_NOISY
         else:
             task = Task.AT_PRECISION if self.earned else Task.NOT_SMOOTH

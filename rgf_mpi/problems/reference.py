@@ -37,8 +37,10 @@ def reference_optimum(
         return float(total[0]), total[1 : dim + 1], total[dim + 1 :].reshape(hessian.shape)
 
     if team.rank != 0:
-        while (point := team.broadcast(None)) is not None:
+        point: Array | None = team.broadcast(None)
+        while point is not None:
             totals(point)
+            point = team.broadcast(None)
         return None
     optimum = _solve(lambda x: totals(team.broadcast(x)), start, project, newton)
     team.broadcast(None)
@@ -81,7 +83,7 @@ def _solve(totals: Totals, start: Array, project: Projection | None, newton: boo
             "jac": lambda u: -2 * (offset + u * stretch) * stretch,
         }
         method = {"method": "SLSQP", "constraints": inside, "options": {"ftol": 1e-14, "maxiter": 500}}
-    found = optimize.minimize(lambda u: at(u)[:2], np.zeros(len(start)), jac=True, **method)
+    found = optimize.minimize(lambda u: at(u)[0], np.zeros(len(start)), jac=lambda u: at(u)[1], **method)
 
     x = start + found.x * scale
     value, gradient, _ = at(found.x)

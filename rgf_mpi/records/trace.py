@@ -12,7 +12,7 @@ _MOST_NUMBERS = 1_000_000
 
 
 class Trace:
-    """The steps kept depend on the dimension alone: all agents keep the same, however long the run will be."""
+    """The steps kept depend on the dimension alone: all agents keep the same, whatever the run's length."""
 
     def __init__(self, dim: int) -> None:
         capacity = int(np.clip(_MOST_NUMBERS // (2 * dim), 8, _MOST_POINTS))

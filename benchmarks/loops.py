@@ -1,0 +1,152 @@
+"""The speed benchmark's parts that run on ranks. The three loops do the same update."""
+
+import os
+import resource
+import time
+
+import numpy as np
+from mpi4py import MPI
+
+from rgf_mpi import minimize
+
+WORLD = MPI.COMM_WORLD
+MU, EPSILON = 1e-2, 1e-5
+
+
+def neighbours(topology: str) -> tuple[list[int], list[int]]:
+    rank, size = WORLD.rank, WORLD.size
+    shifts = [1] if topology == "ring" else [2**power for power in range((size - 1).bit_length())]
+    return [(rank - shift) % size for shift in shifts], [(rank + shift) % size for shift in shifts]
+
+
+def make_cost(dim: int):
+    """Logistic on 20 rows; for long vectors a quadratic, so that the cost does not hide the loop."""
+    generator = np.random.default_rng(WORLD.rank)
+    if dim > 1000:
+        centre = generator.standard_normal(dim)
+        return lambda x: x @ x - 2 * (centre @ x)
+    rows = generator.standard_normal((20, dim))
+    return lambda x: np.logaddexp(0, rows @ x).sum() + 0.1 * (x @ x)
+
+
+def library(cost, dim: int, topology: str, steps: int):
+    return minimize(cost, np.zeros(dim), topology, steps=steps, step_size=0.1 / dim, mu=MU, epsilon=EPSILON).x
+
+
+def by_hand(cost, dim: int, topology: str, steps: int):
+    sources, targets = neighbours(topology)
+    weight, first_step, generator = 1 / (len(sources) + 1), 0.1 / dim, np.random.default_rng()
+    x, y = np.zeros(dim), np.zeros(dim)
+    # The last row is what this agent sends, so one sum mixes itself with its sources.
+    messages = np.zeros((len(sources) + 1, 2, dim))
+    sent_x, sent_y = messages[-1]
+    requests = [WORLD.Recv_init(messages[row], source) for row, source in enumerate(sources)]
+    requests += [WORLD.Send_init(messages[-1], target) for target in targets]
+    for k in range(steps):
+        sent_x[:] = x
+        np.multiply(y, weight, out=sent_y)
+        MPI.Prequest.Startall(requests)
+        zeta = generator.standard_normal(dim)
+        slope = (cost(x + MU * zeta) - cost(x)) / MU
+        while not MPI.Request.Testall(requests):
+            os.sched_yield()
+        total = np.add.reduce(messages)
+        pulled = weight * total[0] + EPSILON * y
+        y = x - pulled + total[1]
+        x = pulled - (first_step / (k + 1) ** 0.5 * slope) * zeta
+    for request in requests:
+        request.Free()
+    return x
+
+
+def disropt(cost, dim: int, topology: str, steps: int):
+    from disropt.agents import Agent
+
+    sources, targets = neighbours(topology)
+    agent = Agent(in_neighbors=sources, out_neighbors=targets)
+    weight, first_step, generator = 1 / (len(sources) + 1), 0.1 / dim, np.random.default_rng()
+    x, y = np.zeros(dim), np.zeros(dim)
+    for k in range(steps):
+        zeta = generator.standard_normal(dim)
+        slope = (cost(x + MU * zeta) - cost(x)) / MU
+        message = np.array([x, weight * y])
+        total = sum(agent.neighbors_exchange(message).values(), message)
+        pulled = weight * total[0] + EPSILON * y
+        y = x - pulled + total[1]
+        x = pulled - (first_step / (k + 1) ** 0.5 * slope) * zeta
+    return x
+
+
+def barrier() -> None:
+    """Without spinning, which would slow the ranks that are still being timed."""
+    request = WORLD.Ibarrier()
+    while not request.Test():
+        time.sleep(0.005)
+
+
+def seconds_a_step(loop, cost, dim: int, topology: str, steps: int) -> float:
+    """Timed from inside the cost, after a warm-up, so that every loop is measured alike."""
+    warm_up, calls, stamps = steps // 4 + 1, 0, []
+    first, last = 2 * warm_up, 2 * (warm_up + steps)
+
+    def stamped(x):
+        nonlocal calls
+        calls += 1
+        if calls == first or calls == last:  # noqa: SIM109
+            stamps.append(time.perf_counter())
+        return cost(x)
+
+    barrier()
+    loop(stamped, dim, topology, warm_up + steps)
+    barrier()
+    return WORLD.allreduce(stamps[1] - stamps[0]) / WORLD.size / steps
+
+
+def race(names: list[str], seconds: float, rounds: int):
+    """Return, for each graph and dimension, each loop's time a step in every round."""
+    table = []
+    for dim in (10, 100_000):
+        cost = make_cost(dim)
+        for topology in ("ring", "exponential")[: 1 + (WORLD.size > 2)]:
+            loops = [{"library": library, "by_hand": by_hand, "disropt": disropt}[name] for name in names]
+            # Ours and the hand-written loop take equally many steps; the peer is far slower.
+            pace = [seconds_a_step(loop, cost, dim, topology, 3 if dim > 10 else 20) for loop in loops[1:]]
+            steps = [max(6, int(seconds / one)) for one in (pace[0], *pace)]
+            times = [[] for _ in loops]
+            for turn in range(rounds):
+                for index in np.roll(range(len(loops)), turn):
+                    times[index].append(seconds_a_step(loops[index], cost, dim, topology, steps[index]))
+            table.append([topology, dim, times])
+    return table
+
+
+def peak_megabytes(steps: int) -> float:
+    """The largest peak of resident memory on a rank other than 0, for the whole command."""
+    import contextlib
+    import io
+
+    from rgf_mpi.cli.main import main
+
+    with contextlib.redirect_stdout(io.StringIO()):
+        main(["run", "--steps", str(steps)])
+    return max(WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)[1:])
+
+
+def share_in_cost(seconds: float, slow_ranks: int, steps: int) -> float:
+    """The part of a whole call that rank 0 spends computing, when the first ranks' costs take that long."""
+    inside = 0.0
+
+    def cost(x):
+        nonlocal inside
+        # Processor time, so that time lost to other ranks counts against the share.
+        started = time.thread_time()
+        while WORLD.rank < slow_ranks and time.thread_time() < started + seconds:
+            pass
+        inside += time.thread_time() - started
+        return x @ x
+
+    minimize(cost, np.ones(10), steps=1)
+    barrier()
+    inside, started = 0.0, time.perf_counter()
+    minimize(cost, np.ones(10), steps=steps)
+    return inside / (time.perf_counter() - started)

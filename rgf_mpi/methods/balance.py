@@ -1,0 +1,57 @@
+"""Takes the agents' tug of war out of automatic steps.
+
+At the optimum the local gradients cancel but are not 0, and each drags its agent α·g away from the rest.
+So the agents now and then sum their recent mean gradients along the edges, and each subtracts how far its
+own lay from the mean. These offsets sum to 0, like masks, and leave the optimum where it is.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rgf_mpi.arrays import Array
+from rgf_mpi.graphs.neighbourhood import Neighbourhood
+from rgf_mpi.methods.base import State
+from rgf_mpi.methods.lane import Lane
+
+_STORED = ("start", "window_start", "recent", "own", "rows")
+
+
+class Balance:
+    def __init__(self, place: Neighbourhood, dim: int) -> None:
+        self._agents = place.size
+        self.lane = Lane(place, dim)
+        # A window must be long enough to average out the oracle's noise, and for the last offsets to act.
+        self._shortest = 4 * dim + 20 + place.diameter
+        self.window_start, self.start = 0, self._shortest
+        # The sum of this window's gradients.
+        self.recent = np.zeros(dim)
+        self.own, self.rows = np.zeros(dim), np.zeros((1, dim))
+
+    def open(self, k: int, gradient_sum: Array) -> None:
+        """Close the window at step k. The sum comes in the variables x, as the axes may change meanwhile."""
+        self.own = gradient_sum / (k - self.window_start)
+        self.rows[0] = self.own
+        self.window_start, self.recent = k, np.zeros_like(self.own)
+
+    def advance(self, k: int, heard: Array) -> Array | None:
+        """Prepare the lane for step k. Returns the new offset at the step where all agents have theirs."""
+        taken, summed = k - self.start, self.lane.push_steps
+        if taken <= summed:
+            self.lane.push(self.rows, taken, heard)
+        if taken >= summed:
+            self.lane.pull(self.rows, taken - summed, heard)
+        if taken < summed + self.lane.pull_steps:
+            return None
+        self.lane.words[:] = 0.0
+        self.start = k + max(self._shortest, k // 10)
+        return np.asarray(self.own - self.rows[0] / self._agents)
+
+    def state(self) -> State:
+        return {"words": self.lane.words, **{name: getattr(self, name) for name in _STORED}}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.lane.words[:] = state["words"]
+        for name in _STORED:
+            setattr(self, name, state[name])

@@ -1,0 +1,95 @@
+"""Masks and pads, on real ranks."""
+
+import math
+import warnings
+
+import numpy as np
+import pytest
+from costs import Quadratics
+
+from rgf_mpi import InputError, Mask, minimize
+from rgf_mpi.graphs.plan import plan_network
+from rgf_mpi.mpi.team import Team
+from rgf_mpi.privacy.masks import DEFAULT_SCALES, draw_coefficients, net_mask
+from rgf_mpi.privacy.pads import PaddedSums
+from rgf_mpi.problems.linear import LinearCost, generate_rows
+
+pytestmark = pytest.mark.mpi(min_size=4)
+
+CUBICS = Mask(lambda rng, dim: rng.standard_normal((2, dim)), lambda c, x: (c[0] @ x) ** 3 + c[1] @ x)
+
+
+def own_mask(world, family, dim):
+    from rgf_mpi.mpi.exchange import swap_coefficients
+
+    place = plan_network("paper", 4).neighbourhoods[world.rank]
+    scale = DEFAULT_SCALES.get(family, 1.0)
+    sent = np.array(draw_coefficients(family, scale, [0, world.rank], len(place.targets), dim))
+    with Team(world) as team:
+        return net_mask(family, sent, swap_coefficients(team, place, sent), dim)
+
+
+@pytest.mark.parametrize("dim", [1, 3, 100])
+@pytest.mark.parametrize("family", [*DEFAULT_SCALES, CUBICS])
+def test_masks_cancel(world, family, dim):
+    points = np.random.default_rng(0).standard_normal((20, dim))
+    values = np.array(world.allgather(own_mask(world, family, dim)(points)))
+    assert np.abs(values).max(axis=1).min() > 0.01
+    assert np.abs(values.sum(axis=0)).max() < 1e-14 * np.abs(values).max()
+
+
+def test_the_papers_mask_makes_a_logistic_cost_non_convex(world):
+    cost = LinearCost("logistic", *generate_rows("logistic", 10, 0, world.rank), 0.25, 0.0)
+    mask, generator = own_mask(world, "paper", 10), np.random.default_rng(0)
+    middles, offsets = 0.1 * generator.standard_normal((2, 2000, 10))
+
+    def least_bend(function):
+        return (function(middles + offsets) + function(middles - offsets) - 2 * function(middles)).min()
+
+    assert least_bend(cost) > 0
+    assert min(world.allgather(least_bend(lambda x: cost(x) + mask(x)))) < -0.01
+
+
+def test_masks_of_unequal_shapes_are_refused(world):
+    uneven = Mask(lambda rng, dim: rng.random(1 + world.rank), lambda coefficients, x: 0.0)
+    with pytest.raises(InputError, match="disagree on the shape"):
+        minimize(lambda x: x @ x, [1.0], "complete", mask=uneven)
+
+
+@pytest.mark.parametrize("seed", [None, 5])
+def test_a_seeded_masked_run_says_that_it_is_not_private(world, seed):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        minimize(Quadratics(4).own(world.rank), np.zeros(4), "complete", steps=1, mask="affine", seed=seed)
+    expected = [True] if seed and world.rank == 0 else []
+    assert ["not private" in str(warning.message) for warning in caught] == expected
+
+
+def test_padded_sums_are_exact_over_the_whole_range(world):
+    generator = np.random.default_rng(0)
+    values = generator.standard_normal((4, 5000)) * 10.0 ** generator.integers(-320, 300, (4, 5000))
+    values[:, :3] = [[1e300, 0, 5e-324], [1, 0, 5e-324], [-1e300, 0, 0], [2**-60, 0, -5e-324]]
+    with Team(world) as team:
+        sums = PaddedSums(team)
+        exact, rounded = sums.exact(values[world.rank]), sums.rounded(values[world.rank])
+    assert exact.tolist() == [math.fsum(column) for column in values.T]
+    assert (np.abs(rounded - exact) <= 1e-15 * np.abs(values).max(axis=0)).all()
+
+
+@pytest.mark.parametrize("kind", ["exact", "rounded"])
+def test_summands_and_partial_sums_look_uniform(world, monkeypatch, kind):
+    from wiretap import tapped
+
+    comm, log = tapped(world, monkeypatch)
+    with Team(comm) as team:
+        sums = PaddedSums(team)
+        totals = [getattr(sums, kind)(np.zeros(2000)) for _ in range(2)]
+    assert not np.any(totals)
+    first, second = (
+        call.payloads[0] for call in log if call.payloads and call.payloads[0].dtype == np.uint64
+    )
+    assert (first != second).mean() > 0.999, "a pad must not be used twice"
+    words = np.array(world.allgather(first))
+    for count in (1, 2, 3):
+        bits = np.unpackbits(words[:count].sum(axis=0).astype(np.uint32).view(np.uint8))
+        assert bits.mean() == pytest.approx(0.5, abs=0.015)

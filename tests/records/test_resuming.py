@@ -1,0 +1,166 @@
+"""Checkpoints in the library: a resumed run has the unbroken run's bits."""
+
+import json
+import shutil
+import stat
+import time
+
+import numpy as np
+import pytest
+from costs import Quadratics
+
+from rgf_mpi import Ball, InputError, minimize
+
+pytestmark = pytest.mark.mpi(min_size=4)
+masked = pytest.mark.filterwarnings("ignore:.*mask")
+
+PROBLEM = Quadratics(4)
+KINDS = {
+    "paper's law": {"step_size": 0.01},
+    "automatic": {"mask": "quadratic"},
+    "automatic in a ball": {"project": Ball(2), "oracle": "two-sided", "directions": 2},
+    "tracking": {"method": "tracking", "mask": "affine"},
+    "tracking in a box": {"method": "tracking", "bounds": (0, 2.5)},
+}
+
+
+def solve(world, out, cost=None, **options):
+    options = {"x0": PROBLEM.origin, "topology": "paper", "steps": 150, "seed": 1, **options}
+    return minimize(cost or PROBLEM.own(world.rank), out=out, **options)
+
+
+def bits(result):
+    return result.x.tobytes(), result.y.tobytes(), result.nit, result.nfev, result.status
+
+
+def checkpoints(out, rank):
+    return sorted((out / "checkpoints" / f"agent-{rank:04d}").iterdir())
+
+
+@masked
+@pytest.mark.parametrize("kind", KINDS)
+def test_resuming_again_and_again_changes_no_bit(world, shared_folder, kind):
+    whole, pieces = shared_folder / "whole", shared_folder / "pieces"
+    unbroken = solve(world, whole, **KINDS[kind])
+    # These cuts fall into every phase of a tracking round, a survey and a balancing.
+    for steps in [0, 1, 2, 3, 4, 5, 6, 40, 43, 61, 64, 85, 99, 112, 128, 150]:
+        resumed = solve(world, pieces, steps=steps, resume=True, report=steps == 150, **KINDS[kind])
+    assert bits(resumed) == bits(unbroken)
+    first, second = (json.loads((out / "result.json").read_text()) for out in (whole, pieces))
+    for name in ("x", "objective", "consensus_error", "curves"):
+        assert first[name] == second[name]
+    assert len(checkpoints(pieces, world.rank)) <= 2
+
+
+@pytest.mark.parametrize("method", ["rgf", "tracking"])
+def test_a_larger_budget_extends_a_run(world, shared_folder, method):
+    options = {"method": method, "steps": None}
+    solve(world, shared_folder, max_evals=120, x0=np.full(4, 50.0), **options)
+    extended = solve(world, shared_folder, max_evals=400, x0=np.full(4, 50.0), resume=True, **options)
+    assert bits(extended) == bits(solve(world, None, max_evals=400, x0=np.full(4, 50.0), **options))
+
+
+def test_a_vote_on_tol_survives_a_break(world, shared_folder):
+    unbroken = solve(world, None, steps=5000, tol=1e-3)
+    assert unbroken.success
+    for steps in (unbroken.nit * 4 // 5, unbroken.nit - 2, 5000, 6000):
+        resumed = solve(world, shared_folder, steps=steps, tol=1e-3, resume=True)
+    assert bits(resumed) == bits(unbroken)
+
+
+@masked
+def test_an_unseeded_run_resumes_and_keeps_its_secrets(world, shared_folder):
+    first, second = shared_folder / "first", shared_folder / "second"
+    solve(world, first, steps=50, seed=None, mask="affine")
+    if world.rank == 0:
+        shutil.copytree(first, second)
+    world.Barrier()
+    one, other = (solve(world, out, seed=None, mask="affine", resume=True) for out in (first, second))
+    assert bits(one) == bits(other)
+    own_files = [*checkpoints(first, world.rank), first / "traces" / f"agent-{world.rank:04d}.npz"]
+    assert {stat.S_IMODE(file.stat().st_mode) for file in own_files} == {0o600}
+    with np.load(own_files[0]) as stored:
+        secrets = [json.loads(stored["values"].item())["key"][0], *stored["masks/sent"].ravel().tolist()]
+    assert not any(repr(secret)[:12] in (first / "result.json").read_text() for secret in secrets)
+
+
+@pytest.mark.filterwarnings("ignore:.*damaged")
+@pytest.mark.parametrize("damage", ["cut", "flip", "empty", "delete"])
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(world, shared_folder, damage):
+    solve(world, shared_folder, steps=100, checkpoint_every=30)
+    if world.rank == 2:
+        newest = checkpoints(shared_folder, 2)[-1]
+        data = bytearray(newest.read_bytes())
+        data[len(data) // 2] ^= 1
+        newest.write_bytes({"cut": data[:-100], "flip": data}.get(damage, b""))
+        if damage == "delete":
+            newest.unlink()
+    seen = []
+    resumed = solve(world, shared_folder, resume=True, callback=lambda now: seen.append(now.nit))
+    assert seen[0] == 91
+    assert bits(resumed) == bits(solve(world, None))
+
+
+def test_a_common_checkpoint_exists_at_every_moment(world, shared_folder):
+    common = []
+
+    def stand_still_and_look(now):
+        if world.rank == 1 and now.nit % 10 == 0:
+            # The others run ahead until they wait for this agent, and then nothing changes.
+            time.sleep(0.2)
+            held = [{file.stem for file in checkpoints(shared_folder, rank)} for rank in range(4)]
+            common.append(len(set.intersection(*held)))
+
+    solve(world, shared_folder, topology="ring", steps=60, checkpoint_every=1, callback=stand_still_and_look)
+    assert world.rank != 1 or (len(common) == 6 and 2 <= min(common) <= max(common) < 8)
+
+
+def test_lost_files_are_refused_rather_than_started_over(world, shared_folder):
+    solve(world, shared_folder)
+    if world.rank == 3:
+        shutil.rmtree(checkpoints(shared_folder, 3)[0].parent)
+    with pytest.raises(InputError, match="agent 3 are missing or damaged"):
+        solve(world, shared_folder, resume=True)
+    assert len(checkpoints(shared_folder, world.rank)) == (0 if world.rank == 3 else 2)
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"topology": "ring"}, "topology"),
+        ({"seed": 2}, "seed was 1, and is now 2"),
+        ({"mu": 0.1}, "mu was 'auto'"),
+        ({"x0": np.ones(4)}, "x0"),
+        ({"x0": np.zeros(5)}, "dim"),
+        ({"bounds": (0, 9)}, "bounds"),
+        ({"method": "tracking"}, "method"),
+        ({"cost": lambda x: x @ x}, "the cost has changed"),
+        ({"resume": False}, "already holds a run"),
+    ],
+)
+def test_another_run_is_refused_by_name_and_nothing_is_lost(world, shared_folder, change, words):
+    solve(world, shared_folder, steps=10)
+    before = {file: file.read_bytes() for file in shared_folder.rglob("*.*")}
+    with pytest.raises(InputError, match=words):
+        solve(world, shared_folder, **{"resume": True, **change})
+    assert before == {file: file.read_bytes() for file in shared_folder.rglob("*.*")}
+
+
+def test_another_size_is_refused_and_overwriting_leaves_nothing_of_the_larger_run(world, shared_folder):
+    solve(world, shared_folder, topology="ring")
+    pair = world.Split(world.rank // 2)
+    if world.rank < 2:
+        with pytest.raises(InputError, match="agents was 4, and is now 2"):
+            solve(world, shared_folder, topology="ring", resume=True, comm=pair)
+        solve(world, shared_folder, topology="ring", overwrite=True, comm=pair)
+    pair.Free()
+    world.Barrier()
+    assert len(list(shared_folder.glob("traces/*"))) == 2
+    assert not checkpoints(shared_folder, 3)
+
+
+def test_a_folder_for_each_host(world, tmp_path):
+    own = tmp_path / f"host-{world.rank}"
+    solve(world, own, steps=50)
+    assert bits(solve(world, own, resume=True)) == bits(solve(world, None))
+    assert (own / "result.json").exists() == (world.rank == 0)

@@ -1,0 +1,66 @@
+"""The benchmarks' findings that do not depend on speed."""
+
+import json
+
+import numpy as np
+import pytest
+from jobs import ROOT, launch
+
+TARGETS = {
+    # F*, the evaluations of central SciPy, and what rgf must reach.
+    "heart_scale": (100.73702724155187, 169, 0.01),
+    "pima-indians-diabetes.csv": (467.4361444275623, 154, 0.01),
+    "banknote_authentication.csv": (145.67382735167683, 101, 0.05),
+    "ionosphere.csv": (128.68084151669424, 666, 0.01),
+}
+
+
+def on_ranks(ranks, module, function, *arguments):
+    script = ROOT / "benchmarks" / "launching.py"
+    job = launch(ranks, "-m", "mpi4py", script, module, function, json.dumps(arguments), timeout=900)
+    assert job.returncode == 0, job.stderr
+    return json.loads(job.stdout)
+
+
+def slow(*case):
+    return pytest.param(*case, marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize(
+    ("method", "topology", "agents", "mask", "times"),
+    [
+        ("rgf", "paper", 4, "none", None),
+        slow("rgf", "exponential", 16, "none", None),
+        ("tracking", "paper", 4, "none", None),
+        ("tracking", "paper", 4, "quadratic", 100),
+        slow("tracking", "paper", 4, "affine", 100),
+        slow("tracking", "exponential", 16, "none", None),
+        slow("tracking", "ring", 10, "paper", None),
+        slow("tracking", "random", 32, "paper", None),
+    ],
+)
+def test_accuracy_on_real_data_without_tuning(real_data, method, topology, agents, mask, times):
+    optima = {str(real_data / "tables" / name): target[0] for name, target in TARGETS.items()}
+    figures = on_ranks(agents, "accuracy", "worst_of_seeds", optima, 1, method, topology, mask, times)
+    for (error, evaluations), (_, central, rgf_error) in zip(figures, TARGETS.values(), strict=True):
+        assert -1e-12 < error < (rgf_error if method == "rgf" else 1e-6)
+        assert method == "rgf" or evaluations <= 2 * central
+
+
+@pytest.mark.parametrize("method", ["rgf, given steps", "rgf", "tracking"])
+def test_a_curious_agent_wins_without_a_mask_and_loses_to_a_strong_one(method):
+    spy, _, informed, _ = on_ranks(4, "privacy", "errors", method, "none", None, 4, 500)
+    assert spy < 0.2 * informed
+    spy, _, informed, _ = on_ranks(4, "privacy", "errors", method, "affine", 100, 4, 500)
+    assert spy > 0.98 * informed
+
+
+def test_the_hand_written_loop_solves_the_same_problem():
+    code = (
+        "import loops, numpy as np\n"
+        "cost = lambda x: np.sum((x - loops.WORLD.rank) ** 2)\n"
+        "answers = [loop(cost, 2, 'exponential', 3000) for loop in (loops.library, loops.by_hand)]\n"
+        "if loops.WORLD.rank == 0: print(np.array(answers).tolist())"
+    )
+    job = launch(4, "-c", code, cwd=ROOT / "benchmarks")
+    np.testing.assert_allclose(json.loads(job.stdout), np.full((2, 2), 1.5), atol=0.3)

@@ -1,0 +1,36 @@
+"""Each example runs by the command in its own docstring."""
+
+import runpy
+import shlex
+
+import numpy as np
+import pytest
+from jobs import ROOT, launch, result_in
+from scipy import optimize
+
+
+def run_example(name, *more):
+    text = (ROOT / "examples" / name).read_text().replace("\\\n", "")
+    command = next(line for line in text.splitlines() if line.startswith("mpiexec"))
+    _, _, ranks, _, *arguments = shlex.split(command)
+    job = launch(int(ranks), *arguments, *more, cwd=ROOT)
+    assert job.returncode == 0, job.stderr
+    return job.stdout
+
+
+def test_library():
+    output = run_example("library.py")
+    assert output.startswith("Converged")
+    assert [float(word) for word in output.split()[-2:]] == pytest.approx([3, -1], abs=0.05)
+
+
+def test_meeting_point(tmp_path):
+    run_example("meeting_point.py", "--out", tmp_path, "--seed", 0)
+    assert result_in(tmp_path)["x"] == pytest.approx([4, 4], abs=0.05)
+
+
+def test_simulator(tmp_path):
+    run_example("simulator.py", "--out", tmp_path)
+    discomfort = runpy.run_path(ROOT / "examples" / "simulator.py")["discomfort"]
+    best = optimize.minimize(lambda x: sum(discomfort(site, *x) for site in range(3)), np.ones(2))
+    assert result_in(tmp_path)["x"] == pytest.approx(best.x, abs=1e-4)
