@@ -60,7 +60,7 @@ def test_the_logistic_optimum_is_where_newtons_method_ends_on_the_agents_costs(a
 def series_of(*curves):
     seeds = [{"consensus_error": curve, "optimality_error": curve} for curve in curves]
     diverged = sum(len(curve) < 3 for curve in curves)
-    return {"label": "a", "step": [1, 6, 10], "seeds": seeds, "diverged": diverged}
+    return {"label": "a", "settings": {"mu": 0.01}, "step": [1, 6, 10], "seeds": seeds, "diverged": diverged}
 
 
 def test_diverged_seeds_count_against_the_late_error():

@@ -37,7 +37,7 @@ def costs_figure() -> "Figure":
     return figure
 
 
-def _draw_series(ax: "Axes", series: Mapping[str, Any], error: str, index: int) -> None:
+def _draw_series(ax: "Axes", series: Mapping[str, Any], error: str, colour: str, width: float) -> None:
     step, table = series["step"], by_seed(series, error)
     # Order statistics, since a quartile cannot be interpolated towards infinity.
     ordered, outer = np.sort(table, axis=0), (len(table) - 1) // 4
@@ -47,10 +47,8 @@ def _draw_series(ax: "Axes", series: Mapping[str, Any], error: str, index: int) 
         label += f" ({series['diverged']} of {len(table)} diverged)"
     # An infinite value is drawn far above the ceiling, so its line leaves through the top.
     low, median, high = np.minimum([low, median, high], _OFF_THE_CHART)
-    ax.fill_between(step, low, high, color=COLOURS[index], alpha=0.18, linewidth=0)
-    # The first line is the widest, so that it shows when the second coincides with it.
-    width = 1.0 if index else 1.8
-    ax.plot(step, median, color=COLOURS[index], linewidth=width, label=label, marker="o" * (len(step) == 1))
+    ax.fill_between(step, low, high, color=colour, alpha=0.18, linewidth=0)
+    ax.plot(step, median, color=colour, linewidth=width, label=label, marker="o" * (len(step) == 1))
 
 
 def errors_figure(measured: Mapping[str, Any]) -> "Figure":
@@ -61,7 +59,9 @@ def errors_figure(measured: Mapping[str, Any]) -> "Figure":
         (optimality, "optimality_error", OPTIMALITY),
     ):
         for index, series in enumerate(all_series):
-            _draw_series(ax, series, error, index)
+            # The curve of the smallest μ lies under the next one, and would not show at the same width.
+            width = 2.6 if series["settings"]["mu"] < 1e-3 else 1.1
+            _draw_series(ax, series, error, COLOURS[index], width)
         count_axis(ax, "step", 1, measured["steps"])
         ax.set_ylabel(label)
     handles = list(consensus.lines)
