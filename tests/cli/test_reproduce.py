@@ -22,7 +22,9 @@ def series_in(folder, name):
 @pytest.fixture(scope="module")
 def reproduced(tmp_path_factory):
     folder = tmp_path_factory.mktemp("elsewhere")
-    flags = ["--seeds", 2, "--steps", 50, "--timeout", 80, "--out", "out"]
+    (folder / "out").mkdir()
+    (folder / "out" / "logistic.json").write_text("from an earlier run")
+    flags = ["--seeds", 2, "--steps", 50, "--timeout", 80, "--out", "out", "--overwrite"]
     job = launch(None, *COMMAND, "smoothing", "logistic", *flags, cwd=folder, timeout=120)
     assert (job.returncode, job.stderr) == (0, "")
     assert job.stdout.count("launching") == 1
@@ -65,15 +67,12 @@ def test_divergence_is_recorded_and_later_runs_go_on(reproduced):
     assert series_in(reproduced, "logistic")["n = 4, m = 2"]["diverged"] == 0
 
 
-def test_earlier_output_is_replaced_only_when_asked(tmp_path, capsys):
+def test_earlier_output_is_not_replaced_unasked(tmp_path, capsys):
     (tmp_path / "polynomial-costs.png").write_text("mine")
     flags = ["polynomial", "--seeds", 1, "--steps", 1, "--timeout", 80, "--out", tmp_path]
     assert reproduce(*flags) == 2
     assert "--overwrite" in capsys.readouterr().err
     assert (tmp_path / "polynomial-costs.png").read_text() == "mine"
-    job = launch(None, *COMMAND, *flags, "--overwrite", timeout=120)
-    assert (job.returncode, job.stderr) == (0, "")
-    assert (tmp_path / "polynomial-costs.png").read_bytes().startswith(b"\x89PNG")
 
 
 def fake_launcher(folder, script):

@@ -5,7 +5,7 @@ import pytest
 
 from rgf_mpi.report.canvas import house_style
 from rgf_mpi.report.paper.experiments import EXPERIMENTS, LOGISTIC, POLYNOMIAL, Trial, local_cost
-from rgf_mpi.report.paper.figures import errors_figure
+from rgf_mpi.report.paper.figures import costs_figure, errors_figure
 from rgf_mpi.report.paper.measuring import late_error
 from rgf_mpi.report.paper.optimum import polynomial_minimiser, solved
 
@@ -77,3 +77,11 @@ def test_the_figure_shows_the_median_and_quartiles_and_counts_divergence():
     corners = {tuple(corner) for corner in ax.collections[0].get_paths()[0].vertices.tolist()}
     assert corners == {(1, 1), (1, 3), (6, 2), (6, 4), (10, 2), (10, 9)}
     assert figure.legends[0].texts[0].get_text() == "a (1 of 5 diverged)"
+
+
+def test_the_costs_figure_shows_four_costs_and_their_sum():
+    with house_style():
+        local, total = costs_figure().axes
+    x, four = total.lines[0].get_xdata(), [line.get_ydata() for line in local.lines]
+    assert four[3] == pytest.approx(x**2)
+    assert sum(four) == pytest.approx(total.lines[0].get_ydata())

@@ -92,8 +92,8 @@ def run_trials(
         if code != 0 or not iterates.exists():
             lines = log.read_text(errors="replace").replace("rgf-mpi: error: ", "").strip().splitlines()
             raise RgfError(
-                f"{launcher[0]} did not run the trials on {ranks} ranks (exit code {code}). If it does not "
-                "belong to the MPI library in use, name the right one with --launcher."
+                f"{launcher[0]} did not run the trials on {ranks} ranks (exit code {code}). Mend what it "
+                "reports below, or give another command with --launcher."
                 + "".join(f"\n  | {line}" for line in lines[-_LINES_SHOWN:])
             )
         stored = read_arrays(iterates)
