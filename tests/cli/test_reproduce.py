@@ -39,7 +39,7 @@ def test_only_the_named_experiments_leave_files(reproduced):
 @pytest.mark.parametrize(
     ("name", "label", "flags"),
     [
-        ("logistic", "n = 4, m = 2", "--dim 2 --mask paper --mu 0.01 --step-decay 0.5"),
+        ("logistic", "n = 4, m = 2", "--dim 2 --mask paper --mask-scale 2 --mu 0.01 --step-decay 0.5"),
         ("smoothing", "μ = 1", "--problem polynomial --mu 1 --step-decay 0.6"),
     ],
 )

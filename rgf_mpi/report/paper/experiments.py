@@ -19,6 +19,7 @@ class Setting(NamedTuple):
     epsilon: float = 0.1
     mu: float = 1e-2
     step_size: float = 1.0
+    mask_scale: float | None = None
     # Keeps each x within ±box.
     box: float | None = None
 
@@ -43,7 +44,7 @@ class Experiment(NamedTuple):
 
 
 POLYNOMIAL = Setting("polynomial", step_decay=0.6, mask="none", dim=1)
-LOGISTIC = Setting("logistic", step_decay=0.5, mask="paper", dim=2)
+LOGISTIC = Setting("logistic", step_decay=0.5, mask="paper", dim=2, mask_scale=2.0)
 
 EXPERIMENTS = {
     "polynomial": Experiment("Four polynomials", {"μ = 0.01": POLYNOMIAL}),

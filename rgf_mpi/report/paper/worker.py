@@ -51,6 +51,7 @@ def _run(trial: Trial, rank: int) -> _Path:
             epsilon=setting.epsilon,
             bounds=None if setting.box is None else (-setting.box, setting.box),
             mask=setting.mask,
+            mask_scale=setting.mask_scale,
             seed=trial.seed,
             callback=keep,
             vectorized=True,
