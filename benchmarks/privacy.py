@@ -2,9 +2,10 @@
 
 python benchmarks/privacy.py
 
-Agent i's cost is |x - c_i|^2, with c_i standard normal. Agent 0, which hears the most, estimates c_1. It knows
-the form of the costs and of the masks, the masks' scale, the coefficients on its own edges, and the messages
-addressed to it. From those it reads off agent 1's masked gradients, and takes the posterior mean of c_1.
+Agent i's cost is |x - c_i|^2, with c_i standard normal. Agent 0, which hears the most, estimates c_1.
+It knows the form of the costs and of the masks, the masks' scale, the coefficients on its own edges, and
+the messages addressed to it. From those it reads off agent 1's masked gradients, and takes the posterior
+mean of c_1.
 """
 
 import argparse
@@ -24,7 +25,7 @@ METHODS = {
 }
 MASKS = [
     ("none", None),
-    ("paper", 2),
+    ("paper", 5),
     *((name, scale) for name in ("affine", "quadratic") for scale in (0.1, 1, 10, 100)),
 ]
 
@@ -139,9 +140,7 @@ def main() -> None:
             )
             cells += [f"{spy:.3g}", f"{accuracy:.0e}"]
         row(mask, scale or "", *cells)
-    print(
-        f"\nRoot mean square errors. A blind guess: {blind:.3g}. A guess from the optimum alone: {informed:.3g}."
-    )
+    print(f"\nRMS errors. A blind guess: {blind:.3g}. A guess from the optimum alone: {informed:.3g}.")
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.methods.base import Method, State
 from rgf_mpi.methods.settling import Settling
 from rgf_mpi.mpi.exchange import Exchange
-from rgf_mpi.mpi.signals import stop_requested
+from rgf_mpi.mpi.signals import interruption
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.outcomes import Outcome
 from rgf_mpi.records.trace import Trace
@@ -23,6 +23,7 @@ from rgf_mpi.settings import Settings
 
 # Seconds between looks at the clock's concerns: signals, the time limit, checkpoints and progress.
 _TICK = 0.05
+_FIRST_CHECKPOINT, _CHECKPOINT_INTERVAL = 2.0, 60.0
 
 
 class Agent:
@@ -46,6 +47,9 @@ class Agent:
         self._control: Array | None = None
         self._next_event: float = 0
         self._last_step: float = inf
+        # Where and when this call of run() began, and how many steps' messages have been posted.
+        self._first_step = self._exchanged = 0
+        self._began = self._last_tick = self._checkpoint_due = 0.0
 
     def run(self) -> Outcome:
         """Iterate until all agents stop, at the same step. If any has failed, all raise."""
@@ -67,7 +71,7 @@ class Agent:
         method, mailbox, callback = self.method, self.method.mailbox, self._settings.callback
         self._first_step = self._exchanged = k = self.k
         self._began = self._last_tick = now = monotonic()
-        self._checkpoint_due = now + 2.0
+        self._checkpoint_due = now + _FIRST_CHECKPOINT
         next_tick = 0.0
         while True:
             if now >= next_tick:
@@ -121,16 +125,14 @@ class Agent:
         settings, elapsed = self._settings, now - self._began
         self.seconds_iterating += now - self._last_tick
         self._last_tick = now
-        if stop_requested.is_set():
-            self._request_stop(Outcome.SIGNAL)
-        time_to_agree = (
-            self._place.diameter * elapsed / max(self.k - self._first_step, self._place.diameter, 1)
-        )
-        if settings.max_time is not None and now + time_to_agree >= self._team.started + settings.max_time:
-            self._request_stop(Outcome.TIME)
+        # Agreeing to stop takes as many steps as the diameter, so ask that much earlier.
+        diameter = self._place.diameter
+        time_to_agree = diameter * elapsed / max(self.k - self._first_step, diameter, 1)
+        if reason := interruption(self._team.started - time_to_agree, settings.max_time):
+            self._request_stop(reason)
         by_clock = self.checkpoint and settings.checkpoint_every is None and self._place.rank == 0
         if by_clock and now >= self._checkpoint_due:
-            self._checkpoint_due = now + min(elapsed / 2, 60.0)
+            self._checkpoint_due = now + min(elapsed / 2, _CHECKPOINT_INTERVAL)
             self._agreements.request_checkpoint(self.k)
             self._next_event = 0
         if self.show_progress:

@@ -105,4 +105,5 @@ def minimize(
 
 
 def _warn(note: str) -> None:
-    warnings.warn(note, stacklevel=6)
+    # Points at the line that called minimize.
+    warnings.warn(note.removeprefix("warning: "), stacklevel=6)

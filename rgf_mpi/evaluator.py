@@ -28,9 +28,17 @@ def _describe(value: object) -> str:
 
 
 def _as_floats(value: Any, count: int) -> list[float]:
+    if type(value) is np.ndarray and value.shape == (count,) and value.dtype.char == "d":
+        values: list[float] = value.tolist()
+        return values
     try:
         numbers = np.asarray(value)
-        if numbers.size == count and numbers.dtype.kind in "fiuO" and not np.ma.is_masked(value):
+        # NumPy would take a masked entry for the number beneath it.
+        if (
+            numbers.size == count
+            and numbers.dtype.kind in "fiuO"
+            and not np.any(getattr(value, "_mask", False))
+        ):
             return [float(number) for number in numbers.flat]
     except (TypeError, ValueError, OverflowError, RuntimeError):
         pass

@@ -13,13 +13,14 @@ from rgf_mpi.agent import Agent
 from rgf_mpi.evaluator import Evaluator
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.methods.calibration import Calibration
-from rgf_mpi.methods.choose import build_method, find_units
+from rgf_mpi.methods.choose import build_method
 from rgf_mpi.mpi.exchange import swap_coefficients
 from rgf_mpi.mpi.signals import stop_signals_caught
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.outcomes import Outcome
 from rgf_mpi.privacy.masks import draw_coefficients, net_mask
 from rgf_mpi.privacy.pads import PaddedSums
+from rgf_mpi.probing import Probing
 from rgf_mpi.problems.problem import Problem
 from rgf_mpi.records.summary import NOT_REPORTED, summarise
 from rgf_mpi.result import Result
@@ -54,9 +55,9 @@ def solve(
         session = _Session(team, problem, settings, note)
         if session.folder:
             stack.callback(session.folder.release)
-        agent = session.set_up()
+        agent, interruption = session.set_up()
         agent.show_progress = show_progress if team.rank == 0 else None
-        outcome = agent.run()
+        outcome = interruption or agent.run()
         method = agent.method
         result = Result(method.x.copy(), method.y.copy(), agent.k, agent.evaluator.count, *outcome.value)
         return result, session.finish(agent, outcome) if wants_record or session.folder else None
@@ -115,7 +116,8 @@ class _Session:
         sent = np.array(draw_coefficients(settings.mask, scale, key, len(place.targets), len(settings.x0)))
         return {"sent": sent, "received": swap_coefficients(self._team, place, sent)}
 
-    def set_up(self) -> Agent:
+    def set_up(self) -> tuple[Agent, Outcome | None]:
+        """Return the agent, and the outcome if the run is to stop before its first step."""
         team, settings, evaluator = self._team, self._settings, self._evaluator
         identity = {
             "agents": team.size,
@@ -133,20 +135,24 @@ class _Session:
         masks = stored["masks"] if stored else self._swap_masks()
         if masks:
             evaluator.mask = net_mask(settings.mask, masks["sent"], masks["received"], len(settings.x0))
+        key = stored["key"] if stored else self._key(_DIRECTIONS)
         if stored:
-            key, units = stored["key"], Calibration(**stored["units"]) if stored["units"] else None
             # Another machine's eigenvalues can differ in their last bits.
             self._place = self._place._replace(**stored["spectrum"])
             if stored["witness"]:
                 evaluator.witness = stored["witness"]["x"], stored["witness"]["value"]
+        probing = Probing(team, settings, evaluator, self._sums, stored["probes"] if stored else [])
+        # A checkpoint of step 0 may be from the middle of the probing, so that is always replayed.
+        underway = stored if stored and stored["agent"]["step"] > 0 else None
+        if underway:
+            units = Calibration(**underway["units"]) if underway["units"] else None
         else:
-            team.position = "at step 0, while probing for automatic steps"
-            key, units = self._key(_DIRECTIONS), find_units(settings, evaluator, self._sums.exact, team.size)
-            team.position = 0
+            units = probing.find_units()
+        team.position = 0
         method, settling = build_method(settings, self._place, evaluator, units, key)
         agent = Agent(team, self._place, settings, evaluator, method, settling)
-        if stored:
-            agent.restore(stored["agent"])
+        if underway:
+            agent.restore(underway["agent"])
 
         if folder := self.folder:
             fixed = {
@@ -159,15 +165,16 @@ class _Session:
 
             def checkpoint() -> None:
                 witness = dict(zip(("x", "value"), evaluator.witness or (), strict=False))
-                folder.save(agent.k, {**fixed, "witness": witness, "agent": agent.state()})
+                probes = probing.log if agent.k == 0 else []
+                folder.save(agent.k, {**fixed, "probes": probes, "witness": witness, "agent": agent.state()})
                 # This agent has heard, through others, from every agent's step k − diameter.
                 folder.prune(agent.k - max(self._place.diameter, 1))
 
             agent.checkpoint = checkpoint
-            if not stored:
+            if not underway:
                 checkpoint()
         team.roll_call()
-        return agent
+        return agent, probing.interrupted_by
 
     def finish(self, agent: Agent, outcome: Outcome) -> dict[str, Any] | None:
         team, settings, evaluator, method = self._team, self._settings, self._evaluator, agent.method

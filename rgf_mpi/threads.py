@@ -3,6 +3,8 @@
 import os
 import sys
 from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
+from typing import Any
 
 from rgf_mpi.mpi.launcher import launched_ranks
 
@@ -22,9 +24,12 @@ if not _chosen and "numpy" not in sys.modules and launched_ranks():
 
 
 def one_blas_thread() -> AbstractContextManager[object]:
-    if _chosen:
-        return nullcontext()
-    from threadpoolctl import threadpool_limits
+    return nullcontext() if _chosen else _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
 
-    limits: AbstractContextManager[object] = threadpool_limits(1, user_api="blas")
-    return limits
+
+@lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> Any:
+    """Finding the loaded libraries is slow, so do it again only after an import."""
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

@@ -123,6 +123,7 @@ def test_more_calls_than_mpi_has_communicators(world):
     assert results[-1].nit == 1
 
 
+@pytest.mark.filterwarnings("ignore:.*too slow for")
 @both_methods
 @pytest.mark.parametrize("budget", [0, 1, 7, 30, 61])
 def test_max_evals_counts_every_evaluation(world, method, budget):

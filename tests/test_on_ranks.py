@@ -16,7 +16,17 @@ MODULES = sorted(
 def test_passes_on_real_ranks(module):
     ranks = int(re.search(r"min_size=(\d+)", (ROOT / module).read_text())[1])
     # mpi4py's runner aborts the job when one rank fails, where the others would wait for it.
-    pytest_on_a_rank = ("-m", "mpi4py", "-m", "pytest", "--with-mpi", "-xq", "-p", "no:cacheprovider")
+    pytest_on_a_rank = (
+        "-m",
+        "mpi4py",
+        "-m",
+        "pytest",
+        "--with-mpi",
+        "-xq",
+        "--tb=short",
+        "-p",
+        "no:cacheprovider",
+    )
     job = launch(ranks, *pytest_on_a_rank, "-p", "no:hypothesispytest", module, cwd=ROOT, timeout=400)
     assert job.returncode == 0, job.stdout + job.stderr
     assert len(re.findall(r"\d+ passed", job.stdout)) == ranks, job.stdout

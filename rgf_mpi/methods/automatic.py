@@ -92,7 +92,7 @@ class AutomaticRgf(Rgf):
 
     def evaluate(self, k: int) -> None:
         # Bounding what one step can do keeps a steep cost from throwing x far away.
-        g, longest = self._gradient, _LONGEST_STEP / self._step_size(k)
+        g, longest = self._gradient, _LONGEST_STEP / self.step_size(k)
         if not (self._survey and k >= self._survey.start and self._survey.probe(k)):
             slopes, zetas = self._oracle.slopes(k, self.x)
             surprise = (np.divide(slopes, self._curvature) - zetas.dot(g)).dot(zetas) / len(slopes)

@@ -41,7 +41,7 @@ class Prober:
         self,
         evaluate: Evaluate,
         total: Callable[[Array], Array],
-        x0: Array,
+        centre: Array,
         agents: int,
         project: Projection | None,
         budget: float,
@@ -52,7 +52,7 @@ class Prober:
         self.project = project or (lambda x: x)
         self._evaluations_a_segment = 2 if project is None else 3
         self.budget = budget
-        self.centre = self.project(total(x0) / agents)
+        self.centre = self.project(centre)
         self._own, again = self._values([self.centre] * 2) if budget >= 2 else (0.0, 0.0)
         sums = total(np.array([self._own, abs(self._own), (again - self._own) ** 2]))
         self.value, self.rounding, self.jitter = sums[0], ROUNDING * sums[1], np.sqrt(sums[2])
@@ -220,7 +220,8 @@ def calibrate(probe: Prober, *, each_variable: bool, with_spread: bool) -> Calib
     shared_axis = diagonal()
 
     def offset(axis: int, length: float) -> Array:
-        return length * (np.eye(1, dim, axis).ravel() if each_variable else shared_axis)
+        unit: Array = np.eye(1, dim, axis)[0] if each_variable else shared_axis
+        return length * unit
 
     magnitude = np.abs(centre) if each_variable else np.array([np.linalg.norm(centre)])
     guess = np.where(magnitude > 1e-12, magnitude, 1.0)

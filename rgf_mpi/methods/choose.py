@@ -23,15 +23,13 @@ _MOST_VARIABLES_PROBED = 1000
 
 
 def find_units(
-    settings: Settings, evaluate: Evaluate, total: Callable[[Array], Array], agents: int
-) -> Calibration | None:
-    """Probe the costs, unless the step size is given. All agents call this together."""
-    if settings.step_size != "auto":
-        return None
+    settings: Settings, evaluate: Evaluate, total: Callable[[Array], Array], centre: Array, agents: int
+) -> Calibration:
+    """Probe the costs around the centre. All agents call this together."""
     budget = inf if settings.max_evals is None else settings.max_evals // 2
     dim, rgf = len(settings.x0), settings.method == "rgf"
     each_variable = dim == 1 or (4 * dim <= budget and (dim <= _MOST_VARIABLES_PROBED or not rgf))
-    probe = Prober(evaluate, total, settings.x0, agents, settings.project, budget)
+    probe = Prober(evaluate, total, centre, agents, settings.project, budget)
     return calibrate(probe, each_variable=each_variable, with_spread=rgf)
 
 
@@ -72,6 +70,5 @@ def build_method(
         method = AutomaticRgf(place, x0, oracle(mu), evaluate, units, settings.step_decay, project)
     if settings.tol is None:
         return method, None
-    return method, Settling(
-        settings.tol, x0, units.scale if units else np.ones(len(x0)), place.diameter, place.gap
-    )
+    scale = units.scale if units else np.ones(len(x0))
+    return method, Settling(settings.tol, x0, scale, place, method.step_size)

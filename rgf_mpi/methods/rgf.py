@@ -46,7 +46,7 @@ class Rgf:
         self._next = np.empty_like(self.mailbox.own)
         self._oracle = oracle
         self._slope = 0.0
-        self._step_size = step_size
+        self.step_size = step_size
         self._project = project
         self._largest_square = (_LARGEST_IN_PROBES * oracle.mu) ** 2
 
@@ -55,7 +55,7 @@ class Rgf:
         self._slope = self._oracle.estimate(k, self.x, self._direction)
 
     def update(self, k: int) -> bool:
-        stride = self._step_size(k) * self._slope
+        stride = self.step_size(k) * self._slope
         if not -1e140 < stride < 1e140:
             raise self._divergence(abs(stride))
         self._law[0, 4] = -stride

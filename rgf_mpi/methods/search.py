@@ -54,7 +54,8 @@ class _Stage(IntEnum):
 _WIDENING = 8.0
 _STORED = (
     "x", "trial", "gradient", "direction", "moved", "steps", "changes", "stage", "task", "width", "length",
-    "scouted", "longest", "radius", "base", "drop", "last_drop", "rounding", "bend", "central", "fresh", "earned", "floor",
+    "scouted", "longest", "radius", "base", "drop", "last_drop", "rounding", "bend", "central", "fresh",
+    "earned", "floor",
 )  # fmt: skip
 
 

@@ -69,7 +69,7 @@ class Survey:
         i, j = divmod(turn - 1, self._dim)
         first, second = self.axes[:, i], self.axes[:, j]
         offset = self.width * (first if i == j else (first + np.sign(j - i) * second) / np.sqrt(2))
-        self.changes[i, j] = np.array(self._evaluate(self.centre + [offset, -offset])) - self.value
+        self.changes[i, j] = np.array(self._evaluate(self.centre + np.array([offset, -offset]))) - self.value
         return True
 
     def advance(self, k: int, x: Array, heard: Array) -> bool:
@@ -99,11 +99,11 @@ class Survey:
     def _choose_width(self) -> None:
         self.moved = np.linalg.solve(self.axes, self.centre[0] - self.previous_centre)
         narrowest = max(1e-4, np.sqrt(300 * self._dim * self._noise))
-        self.width = float(max(min(np.linalg.norm(self.moved), 1.0), narrowest))
+        self.width = max(min(float(np.linalg.norm(self.moved)), 1.0), narrowest)
         self.previous_centre = self.centre[0].copy()
 
     def _own_rows(self) -> None:
-        """This agent's Hessian, its square and its gradient, in units where the agents' mean Hessian was I."""
+        """The own Hessian, its square and the gradient, in units where the agents' mean Hessian was I."""
         unit = self._units.level / self._place.size
         bends = self.changes.sum(axis=2) / (self.width**2 * unit)
         across = np.triu(bends - bends.T, 1) / 2

@@ -47,6 +47,7 @@ class Exchange:
 def swap_coefficients(team: Team, place: Neighbourhood, sent: Array) -> Array:
     """Send each target its row, and return a row from each source."""
     team.require_same({"the shape of a mask's coefficients": sent.shape[1:]})
+    team.roll_call()
     received = np.empty((len(place.sources), *sent.shape[1:]))
     with Exchange(team, place, received, list(sent), _MASK_TAG) as exchange:
         exchange.start()

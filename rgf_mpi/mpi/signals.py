@@ -1,12 +1,22 @@
-"""Turns SIGUSR1 and SIGTERM into a request to stop."""
+"""Turns SIGUSR1 and SIGTERM, and the time limit, into a request to stop."""
 
 import signal
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from time import monotonic
+
+from rgf_mpi.outcomes import Outcome
 
 _STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
 stop_requested = threading.Event()
+
+
+def interruption(started: float, max_time: float | None) -> Outcome | None:
+    """Why this agent should stop now, if it should. started is by time.monotonic."""
+    if stop_requested.is_set():
+        return Outcome.SIGNAL
+    return Outcome.TIME if max_time is not None and monotonic() >= started + max_time else None
 
 
 def catch_stop_signals() -> None:

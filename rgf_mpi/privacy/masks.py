@@ -10,7 +10,7 @@ from rgf_mpi.errors import AgentError
 from rgf_mpi.evaluator import user_failure
 
 # The standard deviation of each family's coefficients.
-DEFAULT_SCALES = {"paper": 2.0, "affine": 10.0, "quadratic": 10.0}
+DEFAULT_SCALES = {"paper": 5.0, "affine": 10.0, "quadratic": 10.0}
 # Above this dimension a quadratic mask is diagonal, so that none needs an m × m matrix.
 _MOST_DENSE_VARIABLES = 64
 

@@ -83,7 +83,8 @@ def _solve(totals: Totals, start: Array, project: Projection | None, newton: boo
             "jac": lambda u: -2 * (offset + u * stretch) * stretch,
         }
         method = {"method": "SLSQP", "constraints": inside, "options": {"ftol": 1e-14, "maxiter": 500}}
-    found = optimize.minimize(lambda u: at(u)[0], np.zeros(len(start)), jac=lambda u: at(u)[1], **method)
+    method["jac"] = lambda u: at(u)[1]
+    found = optimize.minimize(lambda u: at(u)[0], np.zeros(len(start)), **method)
 
     x = start + found.x * scale
     value, gradient, _ = at(found.x)
@@ -94,6 +95,6 @@ def _solve(totals: Totals, start: Array, project: Projection | None, newton: boo
         if distance > project.radius * (1 + 1e-9):
             return None
         if distance > project.radius * (1 - 1e-9):
-            gradient = gradient - min(0.0, gradient @ normal) / (normal @ normal) * normal
+            gradient = gradient - min(0.0, float(gradient @ normal)) / (normal @ normal) * normal
     # The gradient's square is of the order of the error that is left.
     return value * unit if gradient @ gradient <= 1e-11 * max(abs(value), 1e-6) else None

@@ -2,16 +2,18 @@
 
 import json
 import shutil
+import signal
 import stat
 import time
 
 import numpy as np
 import pytest
-from costs import Quadratics
+from costs import Quadratics, Recorded
 
 from rgf_mpi import Ball, InputError, minimize
 
 pytestmark = pytest.mark.mpi(min_size=4)
+short_runs = pytest.mark.filterwarnings("ignore:.*too slow for")
 masked = pytest.mark.filterwarnings("ignore:.*mask")
 
 PROBLEM = Quadratics(4)
@@ -38,6 +40,7 @@ def checkpoints(out, rank):
 
 
 @masked
+@short_runs
 @pytest.mark.parametrize("kind", KINDS)
 def test_resuming_again_and_again_changes_no_bit(world, shared_folder, kind):
     whole, pieces = shared_folder / "whole", shared_folder / "pieces"
@@ -58,6 +61,24 @@ def test_a_larger_budget_extends_a_run(world, shared_folder, method):
     solve(world, shared_folder, max_evals=120, x0=np.full(4, 50.0), **options)
     extended = solve(world, shared_folder, max_evals=400, x0=np.full(4, 50.0), resume=True, **options)
     assert bits(extended) == bits(solve(world, None, max_evals=400, x0=np.full(4, 50.0), **options))
+
+
+@pytest.mark.parametrize("method", ["rgf", "tracking"])
+def test_interrupted_probing_repeats_no_evaluation(world, shared_folder, method):
+    own = PROBLEM.own(world.rank)
+
+    def signalling(x):
+        if world.rank == 1 and len(first.points) == 6:
+            signal.raise_signal(signal.SIGUSR1)
+        return own(x)
+
+    first, second = Recorded(signalling), Recorded(own)
+    stopped = solve(world, shared_folder, first, method=method, report=False)
+    assert (stopped.status, stopped.nit) == ("signal", 0)
+    resumed = solve(world, shared_folder, second, method=method, report=False, resume=True)
+    assert bits(resumed) == bits(solve(world, None, method=method))
+    # One more evaluation checks that the cost is the same.
+    assert len(first.points) + len(second.points) == resumed.nfev + 1
 
 
 def test_a_vote_on_tol_survives_a_break(world, shared_folder):
@@ -139,7 +160,7 @@ def test_lost_files_are_refused_rather_than_started_over(world, shared_folder):
     ],
 )
 def test_another_run_is_refused_by_name_and_nothing_is_lost(world, shared_folder, change, words):
-    solve(world, shared_folder, steps=10)
+    solve(world, shared_folder, steps=20)
     before = {file: file.read_bytes() for file in shared_folder.rglob("*.*")}
     with pytest.raises(InputError, match=words):
         solve(world, shared_folder, **{"resume": True, **change})

@@ -1,0 +1,28 @@
+"""The package runs the main job when it is installed away from the checkout."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from jobs import ENVIRONMENT, ROOT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_installed_elsewhere(tmp_path, source):
+    def call(*command):
+        subprocess.run(command, check=True, cwd=tmp_path, env=ENVIRONMENT, timeout=900)
+
+    scripts = tmp_path / "venv" / "bin"
+    call(sys.executable, "-m", "venv", "venv")
+    if source == "wheel":
+        call(scripts / "pip", "wheel", "--quiet", "--no-deps", ROOT)
+        requirement = f"{next(tmp_path.glob('*.whl'))}[mpich]"
+    else:
+        requirement = f"rgf-mpi[mpich] @ git+{ROOT.as_uri()}"
+    call(scripts / "pip", "install", "--quiet", requirement)
+    call(scripts / "mpiexec", "-n", "4", scripts / "rgf-mpi", "run", "--topology", "paper", "--out", "run")
+    result = json.loads((tmp_path / "run" / "result.json").read_text())
+    assert result["agents"] == 4
+    assert result["objective"] == pytest.approx(result["optimum"], rel=1e-3)
