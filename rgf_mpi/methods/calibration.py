@@ -215,13 +215,12 @@ def calibrate(probe: Prober, *, each_variable: bool, with_spread: bool) -> Calib
     generator = np.random.default_rng(0)
 
     def diagonal() -> Array:
-        return generator.choice([-1.0, 1.0], dim) / float(np.sqrt(dim))
+        return np.where(generator.random(dim) < 0.5, -1.0, 1.0) / float(np.sqrt(dim))
 
     shared_axis = diagonal()
 
     def offset(axis: int, length: float) -> Array:
-        unit: Array = np.eye(1, dim, axis)[0] if each_variable else shared_axis
-        return length * unit
+        return np.asarray(length * (np.eye(1, dim, axis)[0] if each_variable else shared_axis))
 
     magnitude = np.abs(centre) if each_variable else np.array([np.linalg.norm(centre)])
     guess = np.where(magnitude > 1e-12, magnitude, 1.0)

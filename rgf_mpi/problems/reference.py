@@ -84,7 +84,11 @@ def _solve(totals: Totals, start: Array, project: Projection | None, newton: boo
         }
         method = {"method": "SLSQP", "constraints": inside, "options": {"ftol": 1e-14, "maxiter": 500}}
     method["jac"] = lambda u: at(u)[1]
-    found = optimize.minimize(lambda u: at(u)[0], np.zeros(len(start)), **method)
+
+    def objective(u: Any) -> float:
+        return at(u)[0]
+
+    found = optimize.minimize(objective, np.zeros(len(start)), **method)
 
     x = start + found.x * scale
     value, gradient, _ = at(found.x)
