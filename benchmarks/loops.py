@@ -48,8 +48,13 @@ def by_hand(cost, dim: int, topology: str, steps: int):
         MPI.Prequest.Startall(requests)
         zeta = generator.standard_normal(dim)
         slope = (cost(x + MU * zeta) - cost(x)) / MU
+        tests = 0
         while not MPI.Request.Testall(requests):
-            os.sched_yield()
+            # A test takes in one message at most.
+            tests += 1
+            if tests > len(sources) + 1:
+                os.sched_yield()
+                tests = 0
         total = np.add.reduce(messages)
         pulled = weight * total[0] + EPSILON * y
         y = x - pulled + total[1]
@@ -135,14 +140,15 @@ def peak_megabytes(steps: int) -> float:
 def share_in_cost(seconds: float, slow_ranks: int, steps: int) -> float:
     """The part of a whole call that rank 0 spends computing, when the first ranks' costs take that long."""
     inside = 0.0
+    # Where ranks share cores, processor time makes the time lost to the others count against the share.
+    clock = time.thread_time if WORLD.size > os.cpu_count() else time.perf_counter
 
     def cost(x):
         nonlocal inside
-        # Processor time, so that time lost to other ranks counts against the share.
-        started = time.thread_time()
-        while WORLD.rank < slow_ranks and time.thread_time() < started + seconds:
+        started = clock()
+        while WORLD.rank < slow_ranks and clock() < started + seconds:
             pass
-        inside += time.thread_time() - started
+        inside += clock() - started
         return x @ x
 
     minimize(cost, np.ones(10), steps=1)

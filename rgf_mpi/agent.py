@@ -40,7 +40,7 @@ class Agent:
         self.evaluator, self.method, self._settling = evaluator, method, settling
         self.k = 0
         self.trace = Trace(len(method.x))
-        self.seconds_waiting = self.seconds_iterating = 0.0
+        self.seconds_iterating = 0.0
         self.checkpoint: Callable[[], None] | None = None
         self.show_progress: Callable[[int, int], None] | None = None
         self._agreements = Agreements(place.diameter)
@@ -69,6 +69,8 @@ class Agent:
 
     def _iterate(self, exchange: Exchange) -> Outcome | None:
         method, mailbox, callback = self.method, self.method.mailbox, self._settings.callback
+        start, wait, heard_control = exchange.start, exchange.wait, mailbox.heard_control
+        evaluate, update = method.evaluate, method.update
         self._first_step = self._exchanged = k = self.k
         self._began = self._last_tick = now = monotonic()
         self._checkpoint_due = now + _FIRST_CHECKPOINT
@@ -83,18 +85,16 @@ class Agent:
                     self._watch_the_clock(monotonic())
                     return outcome
 
-            mailbox.post(self._control)
-            exchange.start()
+            if self._control is not None or mailbox.needs_posting:
+                mailbox.post(self._control)
+            start()
             self._exchanged = k + 1
-            method.evaluate(k)
-            evaluated = monotonic()
-            exchange.wait()
-            now = monotonic()
-            self.seconds_waiting += now - evaluated
-            if mailbox.mix():
-                self._listen()
-            if method.update(k):
+            evaluate(k)
+            now = wait()
+            if update(k):
                 self._next_event = 0
+            if heard_control():
+                self._listen()
 
             self.k = k = k + 1
             if callback is not None:
@@ -191,7 +191,7 @@ class Agent:
         return {
             "step": self.k,
             "evaluations": self.evaluator.count,
-            "seconds": [self.evaluator.seconds, self.seconds_waiting, self.seconds_iterating],
+            "seconds": [self.evaluator.seconds, self._team.waiter.seconds, self.seconds_iterating],
             "vote": [self._agreements.vote_ends, self._agreements.objection_to],
             "method": self.method.state(),
             "settling": self._settling.state() if self._settling else {},
@@ -200,7 +200,7 @@ class Agent:
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.k, self.evaluator.count = state["step"], state["evaluations"]
-        self.evaluator.seconds, self.seconds_waiting, self.seconds_iterating = state["seconds"]
+        self.evaluator.seconds, self._team.waiter.seconds, self.seconds_iterating = state["seconds"]
         self._agreements.vote_ends, self._agreements.objection_to = state["vote"]
         self.method.restore(state["method"])
         if self._settling:

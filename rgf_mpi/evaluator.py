@@ -1,6 +1,6 @@
 """The one gate to an agent's cost: it checks, masks, counts and times every evaluation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import isfinite
 from time import perf_counter
 from typing import Any
@@ -46,6 +46,17 @@ def _as_floats(value: Any, count: int) -> list[float]:
     raise AgentError(f"its cost returned {_describe(value)}. Make it return {wanted}.")
 
 
+def _require_finite(values: Sequence[float], points: Sequence[Array]) -> None:
+    for value, point in zip(values, points, strict=True):
+        if not isfinite(value):
+            raise AgentError(
+                f"its cost returned {'NaN' if value != value else value} at x = "
+                f"{np.array2string(point, threshold=6, precision=4)}. A cost must be finite everywhere. If it "
+                "is defined only in a region, give bounds a little inside it; if x has diverged, lower "
+                "step_size or mu."
+            )
+
+
 class Evaluator:
     def __init__(self, cost: Callable[[Array], Any], vectorized: bool, pulse: Callable[[], float]) -> None:
         """pulse is a sign of life between evaluations; it returns the seconds until the next is due."""
@@ -68,6 +79,25 @@ class Evaluator:
             values = self._masked_and_witnessed(points)
         self.count += len(values)
         return values
+
+    def pair(self, first: Array, second: Array) -> Sequence[float]:
+        """The same for two new arrays, with fewer steps of Python: this is what the paper's oracle calls."""
+        if self._vectorized or self.mask is not None or self.count >= self._next_witness:
+            return self(np.array((first, second)))
+        cost, started = self._cost, perf_counter()
+        try:
+            one = cost(first)
+            # A cost may return one array again and again.
+            one = float(one) if isinstance(one, float) else _as_floats(one, 1)[0]
+            other = cost(second)
+        except (Exception, SystemExit) as error:
+            raise user_failure("its cost", error) from error
+        self.seconds += perf_counter() - started
+        other = float(other) if isinstance(other, float) else _as_floats(other, 1)[0]
+        if not isfinite(one + other):
+            _require_finite((one, other), (first, second))
+        self.count += 2
+        return one, other
 
     def _masked_and_witnessed(self, points: Array) -> list[float]:
         values = self.unmasked(points.copy())
@@ -98,12 +128,6 @@ class Evaluator:
             raise user_failure("its cost", error) from error
         if self.seconds > self._next_pulse:
             self._next_pulse = self.seconds + self._pulse()
-        for value in values:
-            if not isfinite(value):
-                point = np.array2string(points[values.index(value)], threshold=6, precision=4)
-                raise AgentError(
-                    f"its cost returned {'NaN' if value != value else value} at x = {point}. A cost must be "
-                    "finite everywhere. If it is defined only in a region, give bounds a little inside it; "
-                    "if x has diverged, lower step_size or mu."
-                )
+        if not isfinite(sum(values)):
+            _require_finite(values, list(points))
         return values

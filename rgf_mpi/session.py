@@ -182,7 +182,7 @@ class _Session:
         trace = agent.trace.ending_with(agent.k, evaluator.count, method.x, method.y)
         seconds = {
             "cost": evaluator.seconds,
-            "waiting": agent.seconds_waiting,
+            "waiting": team.waiter.seconds,
             "total": agent.seconds_iterating,
         }
         if self.folder and agent.checkpoint:

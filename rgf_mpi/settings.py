@@ -3,10 +3,9 @@
 import hashlib
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from math import inf
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +19,7 @@ METHODS = ("rgf", "tracking")
 DEFAULT_STEPS = 2000
 
 
-@dataclass(frozen=True)
-class Settings:
+class Settings(NamedTuple):
     """The arguments of minimize, which documents them. An automatic mu is None."""
 
     x0: Array

@@ -8,8 +8,14 @@ from rgf_mpi.errors import InputError
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, command: str, description: str) -> None:
-        # An abbreviation that works today would break when a flag is added.
-        super().__init__(prog=f"rgf-mpi {command}", description=description, allow_abbrev=False)
+        super().__init__(
+            prog=f"rgf-mpi {command}",
+            description=description,
+            # An abbreviation that works today would break when a flag is added.
+            allow_abbrev=False,
+            # Without a width, every rank would import shutil to ask for the terminal's.
+            formatter_class=lambda prog: argparse.HelpFormatter(prog, max_help_position=30, width=100),
+        )
 
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized arguments"):

@@ -3,7 +3,6 @@
 import sys
 from argparse import Namespace
 from contextlib import ExitStack
-from dataclasses import fields
 from typing import Any
 
 from rgf_mpi.arrays import Array
@@ -27,15 +26,15 @@ def _bounds(words: list[list[float]] | None) -> list[Any] | None:
     return pair
 
 
-def _settings(flags: Namespace, name: str, x0: Array) -> Settings:
-    same_name = {field.name: getattr(flags, field.name, None) for field in fields(Settings)}
+def _settings(flags: Namespace, problem: str, x0: Array) -> Settings:
+    same_name = {name: getattr(flags, name, None) for name in Settings._fields}
     return check_settings(
         {
             **same_name,
             "x0": x0,
             "bounds": _bounds(flags.bounds),
             "project": None if flags.ball is None else Ball(flags.ball, flags.ball_center or 0.0),
-            "mask": flags.mask or ("paper" if name == "logistic" else "none"),
+            "mask": flags.mask or ("paper" if problem == "logistic" else "none"),
         }
     )
 

@@ -74,7 +74,6 @@ class AutomaticRgf(Rgf):
             place, x0, oracle, lambda k: first / (1 + k / patience) ** decay, project, spare_words
         )
         self._largest_square *= (max(oracle.mu, 1e-3) / oracle.mu * float(units.scale.max())) ** 2
-        self._lanes_out = self.mailbox.own[:, dim : dim + spare_words]
         self._lanes_in = self.mailbox.inboxes[:, 0, dim : dim + spare_words]
         self._curvature = units.level / place.size
         self._gradient = self._along_axes(units.own_slope / self._curvature)
@@ -90,12 +89,21 @@ class AutomaticRgf(Rgf):
     def _along_variables(self, gradient: Array) -> Array:
         return np.asarray(np.linalg.solve(self._axes.T, gradient) if self._survey else gradient / self._axes)
 
+    def _surprise(self, k: int) -> Array:
+        """The mean of (slope − h·ζ) ζ over the step's directions."""
+        if self._oracle.directions == 1:
+            zeta = self._direction
+            return (
+                self._oracle.estimate(k, self.x, zeta) / self._curvature - float(zeta.dot(self._gradient))
+            ) * zeta
+        slopes, zetas = self._oracle.slopes(k, self.x)
+        return np.asarray((np.divide(slopes, self._curvature) - zetas @ self._gradient) @ zetas / len(slopes))
+
     def evaluate(self, k: int) -> None:
         # Bounding what one step can do keeps a steep cost from throwing x far away.
         g, longest = self._gradient, _LONGEST_STEP / self.step_size(k)
         if not (self._survey and k >= self._survey.start and self._survey.probe(k)):
-            slopes, zetas = self._oracle.slopes(k, self.x)
-            surprise = (np.divide(slopes, self._curvature) - zetas.dot(g)).dot(zetas) / len(slopes)
+            surprise = self._surprise(k)
             if (length := sqrt(np.vdot(surprise, surprise))) > longest:
                 surprise *= longest / length
             g, self._gradient = g + surprise, g + self._learning_rate * surprise
@@ -126,7 +134,9 @@ class AutomaticRgf(Rgf):
 
     def _post_lanes(self) -> None:
         # The update has mixed these words like the rest of the rows, which means nothing.
-        self._lanes_out[0], self._lanes_out[1] = np.concatenate([lane.words for lane in self._lanes]), 0.0
+        box, dim = self.mailbox, len(self.x)
+        box.x[dim:] = np.concatenate([lane.words for lane in self._lanes])
+        box.y[dim:] = box.share[dim:] = 0.0
 
     def _adopt(self, axes: Array) -> None:
         self._axes = axes

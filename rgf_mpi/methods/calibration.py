@@ -82,6 +82,11 @@ class Prober:
         return np.array(changes), np.array(parts)
 
 
+def _median(values: Array) -> float:
+    """np.median would have every rank import numpy.ma."""
+    return float(np.sort(values)[len(values) // 2])
+
+
 class _History:
     """The lengths tried along each axis, and F's second difference at each (0 if lost in noise)."""
 
@@ -166,7 +171,7 @@ def _search(
     # A variable that is pinned, or that F ignores, should not roam.
     usable = np.isfinite(shortest) & (room > 0)
     scales = np.minimum(scales, room)
-    return np.where(usable, scales, np.minimum(guess, np.median(scales[usable]))), level
+    return np.where(usable, scales, np.minimum(guess, _median(scales[usable]))), level
 
 
 def _assume(probe: Prober, guess: Array, offset: Callable[[int, float], Array]) -> tuple[Array, float]:
@@ -177,7 +182,7 @@ def _assume(probe: Prober, guess: Array, offset: Callable[[int, float], Array]) 
         rise = np.abs(low - middle) + np.abs(high - middle)
         felt = rise > 30 * (probe.rounding + probe.jitter)
         if felt.any():
-            level = float(np.median(rise[felt]))
+            level = _median(rise[felt])
             return guess * np.sqrt(level / np.where(felt, rise, level)), level
     return guess, abs(probe.value) or 1.0
 

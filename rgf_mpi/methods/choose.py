@@ -8,7 +8,7 @@ import numpy as np
 
 from rgf_mpi.arrays import Array
 from rgf_mpi.errors import AgentError
-from rgf_mpi.evaluator import user_failure
+from rgf_mpi.evaluator import Evaluator, user_failure
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.methods.base import Evaluate, Method
 from rgf_mpi.methods.calibration import Calibration, Prober, calibrate
@@ -52,7 +52,7 @@ def _given_steps(settings: Settings) -> Callable[[int], float]:
 
 
 def build_method(
-    settings: Settings, place: Neighbourhood, evaluate: Evaluate, units: Calibration | None, key: list[int]
+    settings: Settings, place: Neighbourhood, evaluate: Evaluator, units: Calibration | None, key: list[int]
 ) -> tuple[Method, Settling | None]:
     """Return the method, and the test for tol where the method has none of its own."""
     x0, project = settings.x0, settings.project

@@ -3,10 +3,10 @@
 import numpy as np
 
 from rgf_mpi.arrays import Array
-from rgf_mpi.methods.base import Evaluate
+from rgf_mpi.evaluator import Evaluator
 
 ORACLES = ("one-sided", "two-sided")
-_BLOCK_NUMBERS = 8192
+_BLOCK_NUMBERS, _MOST_BLOCK_STEPS = 8192, 256
 
 
 class Oracle:
@@ -17,9 +17,9 @@ class Oracle:
     """
 
     def __init__(
-        self, evaluate: Evaluate, key: list[int], dim: int, two_sided: bool, directions: int, mu: float
+        self, evaluator: Evaluator, key: list[int], dim: int, two_sided: bool, directions: int, mu: float
     ) -> None:
-        self._evaluate = evaluate
+        self._evaluator = evaluator
         self._key = key
         self.mu = mu
         self._two_sided = two_sided
@@ -27,16 +27,20 @@ class Oracle:
         # The probes' offsets for each ζ: μ itself, a length for each variable, or a matrix of axes.
         self._reach: float | Array = mu
         self.evaluations = 2 * directions if two_sided else directions + 1
-        self._block_steps = max(1, _BLOCK_NUMBERS // (dim * directions))
-        self._block = -1
+        self._block_steps = min(max(1, _BLOCK_NUMBERS // (dim * directions)), _MOST_BLOCK_STEPS)
+        self._block_end = 0
         self._zetas = np.empty((self._block_steps, directions, dim))
         self._offsets = np.zeros((self._block_steps, self.evaluations, dim))
+        # Views of each step's ζ and μζ, made once, for the oracle that most steps use.
+        self._the_papers = directions == 1 and not two_sided
+        self._pairs = list(zip(self._zetas[:, 0], self._offsets[:, 1], strict=True))
 
     def probe_along(self, axes: Array) -> None:
         """Work in the variables u of x = axes · u. A vector stands for a diagonal matrix."""
-        self._reach, self._block = self.mu * axes.T, -1
+        self._reach, self._block_end = self.mu * axes.T, 0
 
-    def _draw(self, block: int) -> None:
+    def _draw(self, k: int) -> None:
+        block = k // self._block_steps
         # A generator for each block makes step k's directions depend on the key and k alone.
         np.random.Generator(np.random.SFC64([*self._key, block])).standard_normal(out=self._zetas)
         ahead = self._offsets[:, -self.directions :]
@@ -46,22 +50,25 @@ class Oracle:
             np.multiply(self._zetas, self._reach, out=ahead)
         if self._two_sided:
             np.negative(ahead, out=self._offsets[:, : self.directions])
-        self._block = block
+        self._block_end = (block + 1) * self._block_steps
 
     def slopes(self, k: int, x: Array) -> tuple[list[float], Array]:
         """Return step k's difference quotients, and their directions."""
-        block, index = divmod(k, self._block_steps)
-        if block != self._block:
-            self._draw(block)
-        values = self._evaluate(self._offsets[index] + x)
-        if self.evaluations == 2 and not self._two_sided:
-            return [(values[1] - values[0]) / self.mu], self._zetas[index]
-        count = self.directions
+        if k >= self._block_end:
+            self._draw(k)
+        index, count = k % self._block_steps, self.directions
+        values = self._evaluator(self._offsets[index] + x)
         behind, span = (values[:count], 2 * self.mu) if self._two_sided else (values[:1] * count, self.mu)
         return [(b - a) / span for a, b in zip(behind, values[-count:], strict=True)], self._zetas[index]
 
     def estimate(self, k: int, x: Array, out: Array) -> float:
-        """Write a vector to out, and return the factor that makes it g."""
+        """Write a vector to out, ζ if there is only one, and return the factor that makes it g."""
+        if self._the_papers:
+            if k >= self._block_end:
+                self._draw(k)
+            out[...], offset = self._pairs[k % self._block_steps]
+            here, ahead = self._evaluator.pair(x.copy(), x + offset)
+            return (ahead - here) / self.mu
         slopes, zetas = self.slopes(k, x)
         if self.directions == 1:
             out[...] = zetas

@@ -8,7 +8,8 @@ import numpy as np
 from rgf_mpi.arrays import Array, Projection
 from rgf_mpi.errors import AgentError
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
-from rgf_mpi.methods.base import Mailbox, State
+from rgf_mpi.methods.base import State
+from rgf_mpi.methods.mailbox import Mailbox
 from rgf_mpi.methods.oracles import Oracle
 from rgf_mpi.outcomes import Outcome
 
@@ -34,16 +35,16 @@ class Rgf:
     ) -> None:
         ε = place.epsilon
         # fmt: off
-        self._law = np.array([
-            # x     y   Σ W_r x  Σ W_c y   g
-            [0.0,   ε,     1.0,     0.0,  0.0],  # x⁺; update() sets the last entry to −α_k
-            [1.0,  -ε,    -1.0,     1.0,  0.0],  # y⁺
-        ])
+        law = [
+            # x     y   Σ W_r x  Σ W_c y
+            [0.0,   ε,     1.0,     0.0],  # x⁺, to which update() adds −α_k g
+            [1.0,  -ε,    -1.0,     1.0],  # y⁺
+        ]
         # fmt: on
-        self.mailbox = Mailbox(place.weights, len(x0) + spare_words)
-        self.x, self.y, _, _, self._direction = self.mailbox.table[:, : len(x0)]
+        dim = len(x0)
+        self.mailbox = box = Mailbox(place.weights, dim + spare_words, law)
+        self.x, self.y, self._direction = box.x[:dim], box.y[:dim], box.direction[:dim]
         self.x[:] = x0
-        self._next = np.empty_like(self.mailbox.own)
         self._oracle = oracle
         self._slope = 0.0
         self.step_size = step_size
@@ -58,9 +59,7 @@ class Rgf:
         stride = self.step_size(k) * self._slope
         if not -1e140 < stride < 1e140:
             raise self._divergence(abs(stride))
-        self._law[0, 4] = -stride
-        self._law.dot(self.mailbox.table, self._next)
-        self.mailbox.own[...] = self._next
+        self.mailbox.apply_law(-stride)
         x = self.x
         if self._project is not None:
             x[:] = self._project(x)
@@ -79,7 +78,8 @@ class Rgf:
         return evaluations // self._oracle.evaluations
 
     def state(self) -> State:
-        return {"x": self.x, "y": self.y}
+        return {"x": self.x, "y": self.y, "share": self.mailbox.share[: len(self.y)]}
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self.x[:], self.y[:] = state["x"], state["y"]
+        self.mailbox.share[: len(self.y)] = state["share"]

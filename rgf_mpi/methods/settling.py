@@ -7,7 +7,8 @@ import numpy as np
 
 from rgf_mpi.arrays import Array
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
-from rgf_mpi.methods.base import Mailbox, State
+from rgf_mpi.methods.base import State
+from rgf_mpi.methods.mailbox import Mailbox
 
 # Checks are this factor apart, so the last four span more than half of the run.
 _SPACING = 1.25

@@ -8,7 +8,8 @@ import numpy as np
 
 from rgf_mpi.arrays import Array, Projection
 from rgf_mpi.graphs.neighbourhood import Neighbourhood, Weights
-from rgf_mpi.methods.base import Evaluate, Mailbox, State
+from rgf_mpi.methods.base import Evaluate, State
+from rgf_mpi.methods.mailbox import Mailbox
 from rgf_mpi.methods.calibration import Calibration
 from rgf_mpi.methods.search import Order, Search, Sums, Task
 from rgf_mpi.outcomes import Outcome
@@ -49,8 +50,8 @@ class Tracking:
         self._dim = dim = len(units.centre)
         self._middle = place.pull_depth
         self._round = place.pull_depth + place.push_depth + 1
-        self.mailbox = Mailbox(_tree_weights(place), dim + _SCALARS)
-        self._pulled, self._pushed, _, _, self._answer = self.mailbox.table[:, : dim + _SCALARS]
+        self.mailbox = box = Mailbox(_tree_weights(place), dim + _SCALARS, law=[[0, 0, 1, 0], [0, 0, 0, 1]])
+        self._pulled, self._pushed, self._answer = box.x, box.y, np.zeros(dim + _SCALARS)
         self.x, self._trial = units.centre.copy(), units.centre.copy()
         self.y = np.zeros(dim)
         self._value = self._trial_value = np.nan
@@ -111,7 +112,7 @@ class Tracking:
         self._answer[self._dim : -1] = value - self._value, 2 * np.spacing(abs(value))
 
     def update(self, k: int) -> bool:
-        self.mailbox.own[...] = self.mailbox.mixed
+        self.mailbox.apply_law(0.0)
         if self._due:
             self._pushed += self._answer
             self._due = 0

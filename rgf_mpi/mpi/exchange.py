@@ -27,12 +27,12 @@ class Exchange:
         tag: int = _STEP_TAG,
     ) -> None:
         comm = team.comm
-        self._requests = [
+        self.requests = [
             *(comm.Recv_init(box, source, tag) for box, source in zip(inboxes, place.sources, strict=True)),
             *(comm.Send_init(box, target, tag) for box, target in zip(outboxes, place.targets, strict=True)),
         ]
-        self.start = partial(MPI.Prequest.Startall, self._requests)
-        self.wait = partial(team.waiter.wait, self._requests, True)
+        self.start = partial(MPI.Prequest.Startall, self.requests)
+        self.wait = partial(team.waiter.wait, self.requests, True)
 
     def __enter__(self) -> "Exchange":
         return self
@@ -40,16 +40,15 @@ class Exchange:
     def __exit__(
         self, kind: type[BaseException] | None, error: BaseException | None, frames: TracebackType | None
     ) -> None:
-        for request in self._requests:
+        for request in self.requests:
             request.Free()
 
 
 def swap_coefficients(team: Team, place: Neighbourhood, sent: Array) -> Array:
     """Send each target its row, and return a row from each source."""
     team.require_same({"the shape of a mask's coefficients": sent.shape[1:]})
-    team.roll_call()
     received = np.empty((len(place.sources), *sent.shape[1:]))
     with Exchange(team, place, received, list(sent), _MASK_TAG) as exchange:
         exchange.start()
-        exchange.wait()
+        team.waiter.wait(exchange.requests)
     return received

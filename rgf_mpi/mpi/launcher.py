@@ -29,6 +29,10 @@ def launched_ranks() -> int:
     return _first(_SIZES[:-1] if _in_srun_terminal() else _SIZES)
 
 
+def ranks_on_host() -> int:
+    return _first(("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")) or 1
+
+
 def launched_first() -> bool:
     return _first(_RANKS) == 0
 

@@ -1,5 +1,6 @@
 """The agents as a group: the collectives of set-up and the report, and failing together."""
 
+import hashlib
 import os
 import pickle
 from collections.abc import Mapping
@@ -105,15 +106,18 @@ class Team:
         where = f"at step {self.position}" if isinstance(self.position, int) else self.position
         return f"agent {self.rank} failed {where}"
 
-    def roll_call(self) -> None:
-        """Wait for all agents. If any has failed, raise the earliest failure on all of them."""
+    def roll_call(self, token: int = 0) -> bool:
+        """Wait for all agents, and return whether all gave the same token.
+
+        If any has failed, raise the earliest failure on all of them.
+        """
         failure = self._own_failure
         step = self.position if isinstance(self.position, int) else 0
-        first = np.array([_NOBODY if failure is None else step * self.size + self.rank])
-        self._wait(self.comm.Iallreduce(self._mpi.IN_PLACE, first, self._mpi.MIN))
-        if first[0] == _NOBODY:
-            return
-        speaker = int(first[0] % self.size)
+        answer = [_NOBODY if failure is None else step * self.size + self.rank, token, -token]
+        first, least, most_negated = self._reduce(np.array(answer), self._mpi.MIN).tolist()
+        if first == _NOBODY:
+            return bool(least == -most_negated)
+        speaker = first % self.size
         public = failure
         if failure is not None and (self.refusals_are_private or not isinstance(failure, InputError)):
             public = type(failure)(f"{self._headline()}. The error raised on that rank has the cause.")
@@ -160,7 +164,9 @@ class Team:
         return received
 
     def require_same(self, values: Mapping[str, object]) -> None:
-        """Refuse to go on if some rank's values differ from rank 0's. The next collective raises that."""
+        """Refuse to go on if some rank's values differ from rank 0's."""
+        if self.roll_call(int.from_bytes(hashlib.sha256(repr(values).encode()).digest()[:7])):
+            return
         for rank, theirs in enumerate(self.gather(values)):
             for name, value in values.items():
                 if theirs.get(name) != value:
@@ -169,6 +175,7 @@ class Team:
                         f"the ranks disagree on {subject}: rank 0 has {value!r}, rank {rank} has "
                         f"{theirs.get(name)!r}. Give every rank the same."
                     )
+        self.roll_call()
 
     def _reduce(self, values: "np.ndarray[Any, Any]", operation: Any) -> "np.ndarray[Any, Any]":
         result = values.copy()

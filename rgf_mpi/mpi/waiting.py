@@ -10,14 +10,29 @@ from mpi4py import MPI
 
 from rgf_mpi.errors import RgfError
 from rgf_mpi.mpi.ending import abort, say
+from rgf_mpi.mpi.launcher import ranks_on_host
 
 _DEFAULT_LIMIT = 3600.0
 _UNUSUAL_WAIT = 60.0
 # How long a failed agent gives the others to end in order, before it aborts the job.
 _GRACE = 3.0
-_YIELDS = range(int(os.environ.get("YI", 100)))
-_LONGEST_NAP = 0.01
+# In seconds.
+_SHORTEST_SPIN, _LONGEST_SPIN = 200e-6, 0.02
+_SHORTEST_NAP, _LONGEST_NAP = 50e-6, 0.02
+# The number of steps over which waits are averaged.
+_BURST = 64
+_TESTS_OF_A_COLLECTIVE = 12
+_test_all = MPI.Request.Testall
 _ALIVE_TAG = 2
+
+
+def _spin(requests: Sequence[MPI.Request], tests: range, until: float) -> bool:
+    while monotonic() < until:
+        for _ in tests:
+            if _test_all(requests):
+                return True
+        os.sched_yield()
+    return False
 
 
 class Waiter:
@@ -33,7 +48,11 @@ class Waiter:
         self.targets: Sequence[int] = [(rank + 1) % size] if size > 1 else []
         self._limit = _DEFAULT_LIMIT
         self._unusual = _UNUSUAL_WAIT
-        self._waited = False
+        self._crowding = ranks_on_host() / (os.cpu_count() or 1)
+        self._usual_wait = self._usual_work = 0.0
+        self._last_wait = self._last_pulse = monotonic()
+        # In the waits of steps.
+        self.seconds = 0.0
         # Ranks that reach one verdict together take turns, and the first one's abort silences the rest.
         self._turn = min(0.4 * rank, 3.0 * rank / size)
         self._failure: RgfError | None = None
@@ -49,19 +68,35 @@ class Waiter:
     def _beat(self) -> float:
         return min(self._limit, _UNUSUAL_WAIT) / 8
 
-    def wait(self, requests: Sequence[MPI.Request], receiving: bool = False) -> None:
-        """With receiving, the first requests are the receives from the sources, in order."""
-        self._waited = True
-        for _ in _YIELDS:
-            if MPI.Request.Testall(requests):
-                return
-            os.sched_yield()
-        self._doze(requests, receiving)
+    def wait(self, requests: Sequence[MPI.Request], step: bool = False) -> float:
+        """Returns the time when all are done. A step's requests start with its receives, in order."""
+        started = monotonic()
+        if not _test_all(requests):
+            # A test may take in only one message, and giving up the core after each would cost a turn apiece.
+            tests = range(len(requests) // 2 + 1 if step else _TESTS_OF_A_COLLECTIVE)
+            # Ranks that share a core wait for each other's turns, and yielding is the cheapest way to do so.
+            # But that still takes the core from a slow agent, so sleep where waits last longer than turns.
+            turns = min(_SHORTEST_SPIN + 2 * self._crowding * self._usual_work, _LONGEST_SPIN)
+            # On a sparse graph, an agent runs many steps in one turn and then waits for all of them.
+            spin = _SHORTEST_SPIN if not step else 0.0 if self._usual_wait > turns else _BURST * turns
+            if not _spin(requests, tests, started + spin):
+                self._doze(requests, tests, step)
+        now = monotonic()
+        if step:
+            self.seconds += now - started
+            self._usual_wait += (now - started - self._usual_wait) / _BURST
+            # Being preempted once, or writing a checkpoint, says nothing of the usual work.
+            work = min(started - self._last_wait, 2 * self._usual_work + _SHORTEST_NAP)
+            self._usual_work += (work - self._usual_work) / 8
+        self._last_wait = now
+        return now
 
-    def _doze(self, requests: Sequence[MPI.Request], receiving: bool) -> None:
+    def _doze(self, requests: Sequence[MPI.Request], tests: range, step: bool) -> None:
         started = last_beat = monotonic()
         heard = dict.fromkeys(self.sources, started)
-        while not MPI.Request.Testall(requests):
+        # Naps are a fraction of the wait, or they would feed on each other's delay.
+        nap = max(self._usual_wait / 2, _SHORTEST_NAP) if step else self._crowding * _SHORTEST_NAP
+        while not any(_test_all(requests) for _ in tests):
             now = monotonic()
             if self._failure is not None and now > self._deadline:
                 say(f"error: {self._failure}")
@@ -70,14 +105,11 @@ class Waiter:
                 last_beat = now
                 self._tell_alive()
                 heard.update(dict.fromkeys(self.hear_alive(), now))
-                awaited = [
-                    s for i, s in enumerate(self.sources) if not (receiving and requests[i].Get_status())
-                ]
+                awaited = [s for i, s in enumerate(self.sources) if not (step and requests[i].Get_status())]
                 if awaited:
                     quietest = min(awaited, key=heard.__getitem__)
                     self._complain(quietest, now - heard[quietest])
-            # Naps grow with the wait, so they add only a few percent to it.
-            sleep(min((now - started) / 16, _LONGEST_NAP))
+            sleep(min(max(nap, (now - started) / 32), _LONGEST_NAP))
 
     def _complain(self, source: int, silence: float) -> None:
         whom = f"agent {source}" if self.comm else "the other ranks to call minimize"
@@ -110,9 +142,9 @@ class Waiter:
 
     def pulse(self) -> float:
         """Call between evaluations. Returns the seconds of computing after which to call again."""
-        if not self._waited:
+        if self._last_wait < self._last_pulse:
             self._tell_alive()
-        self._waited = False
+        self._last_pulse = monotonic()
         return self._beat
 
     def give_up_soon(self, failure: RgfError) -> None:

@@ -1,4 +1,4 @@
-"""F* of a smooth built-in problem: SciPy on rank 0, which sees only padded sums over all agents."""
+"""F* of a smooth built-in problem, from padded sums of all agents' exact derivatives."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,8 +12,9 @@ from rgf_mpi.mpi.team import Team
 from rgf_mpi.privacy.pads import PaddedSums
 from rgf_mpi.problems.problem import Derivatives
 
-_MOST_VARIABLES = 2000
-_MOST_NEWTON_VARIABLES = 60
+_MOST_VARIABLES, _MOST_IN_A_BALL, _MOST_FOR_NEWTON = 2000, 200, 60
+_NEWTON_ROUNDS = 100
+# At x: F, its gradient, and its Hessian or that matrix's diagonal.
 Totals = Callable[[Array], tuple[float, Array, Array]]
 
 
@@ -27,53 +28,66 @@ def reference_optimum(
 ) -> float | None:
     """All agents call this together. Rank 0 gets F*, or None where the solve cannot vouch for it."""
     dim = len(start)
-    newton = project is None and dim <= _MOST_NEWTON_VARIABLES
-    if dim > (_MOST_VARIABLES // 10 if isinstance(project, Ball) else _MOST_VARIABLES):
+    if dim > (_MOST_IN_A_BALL if isinstance(project, Ball) else _MOST_VARIABLES):
         return None
+    newton = project is None and dim <= _MOST_FOR_NEWTON
 
     def totals(x: Array) -> tuple[float, Array, Array]:
         gradient, hessian = derivatives(x, newton)
         total = sums.exact(np.concatenate([evaluator.unmasked(np.array([x])), gradient, hessian.ravel()]))
         return float(total[0]), total[1 : dim + 1], total[dim + 1 :].reshape(hessian.shape)
 
+    if newton:
+        return _newton(totals, start)
     if team.rank != 0:
         point: Array | None = team.broadcast(None)
         while point is not None:
             totals(point)
             point = team.broadcast(None)
         return None
-    optimum = _solve(lambda x: totals(team.broadcast(x)), start, project, newton)
+    optimum = _with_scipy(lambda x: totals(team.broadcast(x)), start, project)
     team.broadcast(None)
     return optimum
 
 
-def _solve(totals: Totals, start: Array, project: Projection | None, newton: bool) -> float | None:
+def _scale(value: float, curvatures: Array) -> tuple[float, Array]:
+    """Return a unit of cost, and the lengths over which each variable's curvature amounts to it."""
+    unit = abs(value) or 1.0
+    return unit, np.sqrt(unit / np.where(curvatures > 0, curvatures, unit))
+
+
+def _newton(totals: Totals, x: Array) -> float | None:
+    """Spares a short job SciPy's import. All ranks run it, and stay in step as it branches on sums alone."""
+    value, gradient, hessian = totals(x)
+    if value > (at_zero := totals(0 * x))[0]:
+        x, (value, gradient, hessian) = 0 * x, at_zero
+    noise, length = 1e-13 * max(abs(value), 1e-9 * abs(at_zero[0])), 1.0
+    for _ in range(_NEWTON_ROUNDS):
+        scale = _scale(value, np.diag(hessian))[1]
+        step = -scale * np.linalg.lstsq(hessian * np.outer(scale, scale), gradient * scale)[0]
+        trial = totals(x + length * step)
+        if length == 1 and abs(trial[0] - value) <= noise:
+            # Where the Hessian is singular, a slope can be left that no Newton step follows.
+            return trial[0] if np.sum((trial[1] * scale) ** 2) <= 1e-10 * max(value**2, 1e-20) else None
+        if trial[0] < value:
+            x, (value, gradient, hessian), length = x + length * step, trial, 1.0
+        else:
+            length /= 4
+    return None
+
+
+def _with_scipy(totals: Totals, start: Array, project: Projection | None) -> float | None:
     from scipy import optimize
 
-    answers = {start.tobytes(): totals(start)}
-    first_value, _, hessian = answers[start.tobytes()]
-    unit = abs(first_value) or 1.0
-    diagonal = np.diag(hessian) if newton else hessian
-    scale = np.sqrt(unit / np.where(diagonal > 0, diagonal, unit))
+    first_value, _, curvatures = totals(start)
+    unit, scale = _scale(first_value, curvatures)
 
-    def at(u: Array) -> tuple[float, Array, Array]:
-        """In the variables u = (x − start) / scale. SciPy asks for each derivative on its own."""
-        x = start + u * scale
-        if x.tobytes() not in answers:
-            answers.clear()
-            answers[x.tobytes()] = totals(x)
-        value, gradient, hessian = answers[x.tobytes()]
-        return (
-            value / unit,
-            gradient * scale / unit,
-            hessian * np.outer(scale, scale) / unit if newton else hessian,
-        )
+    def scaled(u: Any) -> tuple[float, Array]:
+        value, gradient, _ = totals(start + u * scale)
+        return value / unit, gradient * scale / unit
 
     method: dict[str, Any] = {"method": "L-BFGS-B", "options": {"ftol": 1e-16, "gtol": 1e-9, "maxiter": 500}}
-    if newton:
-        options = {"gtol": 1e-8, "maxiter": 100}
-        method = {"method": "trust-exact", "hess": lambda u: at(u)[2], "options": options}
-    elif isinstance(project, Box):
+    if isinstance(project, Box):
         method["bounds"] = optimize.Bounds((project.lower - start) / scale, (project.upper - start) / scale)
     elif isinstance(project, Ball):
         offset, stretch = (start - project.center) / project.radius, scale / project.radius
@@ -83,15 +97,10 @@ def _solve(totals: Totals, start: Array, project: Projection | None, newton: boo
             "jac": lambda u: -2 * (offset + u * stretch) * stretch,
         }
         method = {"method": "SLSQP", "constraints": inside, "options": {"ftol": 1e-14, "maxiter": 500}}
-    method["jac"] = lambda u: at(u)[1]
+    solve: Callable[..., Any] = optimize.minimize
+    found = solve(scaled, np.zeros(len(start)), jac=True, **method).x
 
-    def objective(u: Any) -> float:
-        return at(u)[0]
-
-    found = optimize.minimize(objective, np.zeros(len(start)), **method)
-
-    x = start + found.x * scale
-    value, gradient, _ = at(found.x)
+    x, (value, gradient) = start + found * scale, scaled(found)
     if isinstance(project, Box):
         gradient = (x - project(x - gradient * scale)) / scale
     elif isinstance(project, Ball):

@@ -16,21 +16,22 @@ NOT_REPORTED = dict.fromkeys(("x", "objective", "consensus_error", "curves"))
 
 def _spaced(points: int, wanted: int) -> "np.ndarray[Any, Any]":
     """Indices that end with the last."""
-    return np.unique(np.linspace(points - 1, 0, min(points, max(wanted, 1))).round().astype(int))
+    return np.linspace(points - 1, 0, min(points, max(wanted, 1))).round().astype(int)[::-1]
 
 
 def _global_costs(sums: PaddedSums, evaluator: Evaluator, points: Array) -> list[float | None]:
     """Return F at each point. Only the last is the answer; elsewhere a failed evaluation leaves a gap."""
-    distinct, where = np.unique(points, axis=0, return_inverse=True)
+    distinct = {point.tobytes(): point for point in points}
     own = np.zeros((len(distinct), 2))
-    for index, point in enumerate(distinct):
+    for index, (key, point) in enumerate(distinct.items()):
         try:
             own[index, 0] = evaluator.unmasked(np.array([point]))[0]
         except AgentError:
-            if index == where.flat[-1]:
+            if key == points[-1].tobytes():
                 raise
             own[index, 1] = 1.0
-    return [None if failures else value for value, failures in sums.exact(own)[where.ravel()].tolist()]
+    totals = dict(zip(distinct, sums.exact(own).tolist(), strict=True))
+    return [None if failures else value for value, failures in (totals[point.tobytes()] for point in points)]
 
 
 def summarise(
