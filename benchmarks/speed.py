@@ -48,10 +48,12 @@ def steps(sizes: list[int]) -> None:
 
 def start(sizes: list[int]) -> None:
     ranks, bare = max(sizes), ("-c", "import numpy; from mpi4py import MPI")
+    job = ("-m", "rgf_mpi.run")
     commands = {
-        "a job of one step": ("-m", "rgf_mpi.run", "--steps", 1),
-        "the same with --no-report": ("-m", "rgf_mpi.run", "--steps", 1, "--no-report"),
-        "a job with no flags": ("-m", "rgf_mpi.run"),
+        "one step of a given size, no report": (*job, "--steps", 1, "--no-report", "--step-size", 0.01),
+        "one step, after the probes for automatic steps": (*job, "--steps", 1, "--no-report"),
+        "the same, with the report and its reference solve": (*job, "--steps", 1),
+        "a whole job with no flags": job,
     }
     baseline, *times = zip(
         *([seconds_of(mpiexec, ranks, *command) for command in (bare, *commands.values())] for _ in range(3)),

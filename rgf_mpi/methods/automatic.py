@@ -92,10 +92,9 @@ class AutomaticRgf(Rgf):
     def _surprise(self, k: int) -> Array:
         """The mean of (slope − h·ζ) ζ over the step's directions."""
         if self._oracle.directions == 1:
-            zeta = self._direction
-            return (
-                self._oracle.estimate(k, self.x, zeta) / self._curvature - float(zeta.dot(self._gradient))
-            ) * zeta
+            zeta: Array = self._direction
+            slope = self._oracle.estimate(k, self.x, zeta) / self._curvature
+            return (slope - float(zeta.dot(self._gradient))) * zeta
         slopes, zetas = self._oracle.slopes(k, self.x)
         return np.asarray((np.divide(slopes, self._curvature) - zetas @ self._gradient) @ zetas / len(slopes))
 

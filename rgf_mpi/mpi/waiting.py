@@ -21,7 +21,7 @@ _SHORTEST_SPIN, _LONGEST_SPIN = 200e-6, 0.02
 _SHORTEST_NAP, _LONGEST_NAP = 50e-6, 0.02
 # The number of steps over which waits are averaged.
 _BURST = 64
-_TESTS_OF_A_COLLECTIVE = 12
+_TESTS_OF_A_COLLECTIVE = 6
 _test_all = MPI.Request.Testall
 _ALIVE_TAG = 2
 
@@ -95,7 +95,7 @@ class Waiter:
         started = last_beat = monotonic()
         heard = dict.fromkeys(self.sources, started)
         # Naps are a fraction of the wait, or they would feed on each other's delay.
-        nap = max(self._usual_wait / 2, _SHORTEST_NAP) if step else self._crowding * _SHORTEST_NAP
+        nap = max(self._usual_wait / 2 if step else self._crowding * _SHORTEST_NAP / 2, _SHORTEST_NAP)
         while not any(_test_all(requests) for _ in tests):
             now = monotonic()
             if self._failure is not None and now > self._deadline:

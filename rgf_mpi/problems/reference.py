@@ -34,8 +34,8 @@ def reference_optimum(
 
     def totals(x: Array) -> tuple[float, Array, Array]:
         gradient, hessian = derivatives(x, newton)
-        total = sums.exact(np.concatenate([evaluator.unmasked(np.array([x])), gradient, hessian.ravel()]))
-        return float(total[0]), total[1 : dim + 1], total[dim + 1 :].reshape(hessian.shape)
+        total = sums.exact(np.append(gradient, evaluator.unmasked(np.array([x]))))
+        return float(total[-1]), total[:-1], sums.rounded(hessian)
 
     if newton:
         return _newton(totals, start)

@@ -187,7 +187,7 @@ def test_only_rank_0_imports_the_heavy_libraries(tmp_path):
     code = f"""
 import sys
 from rgf_mpi.cli.main import main
-assert main(["run", "--steps", "5", "--topology", "random", "--data", r"{table(tmp_path, SIGNS)}"]) == 0
+assert main(["run", "--topology", "random", "--bounds", "0", "1", "--data", r"{table(tmp_path, SIGNS)}"]) == 0
 from mpi4py import MPI
 assert bool({{"scipy", "networkx", "matplotlib"}} & set(sys.modules)) == (MPI.COMM_WORLD.rank == 0)
 """
