@@ -82,6 +82,8 @@ install_package() {
     touch "$installing" 2>/dev/null || fail 2 "cannot write to $venv. Set RGF_MPI_VENV to another folder."
     (cd "$root" && "$venv/bin/python" -m pip install "${options[@]}" --editable ".${extras:+[$extras]}" >&2) ||
         fail 1 "pip could not install the package; its reason is above. Mend that, and run this again."
+    # Where Python may not write bytecode, every rank would compile the package again.
+    "$venv/bin/python" -m compileall -q "$root/rgf_mpi" >/dev/null || true
     for extra in "$mpi" "$@"; do
         echo "$version $extra"
     done >>"$installed"

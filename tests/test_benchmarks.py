@@ -29,7 +29,7 @@ def slow(*case):
 @pytest.mark.parametrize(
     ("method", "topology", "agents", "mask", "times"),
     [
-        ("rgf", "paper", 4, "none", None),
+        slow("rgf", "paper", 4, "none", None),
         slow("rgf", "exponential", 16, "none", None),
         ("tracking", "paper", 4, "none", None),
         ("tracking", "paper", 4, "quadratic", 100),

@@ -13,20 +13,13 @@ MODULES = sorted(
 
 
 @pytest.mark.parametrize("module", MODULES)
-def test_passes_on_real_ranks(module):
+def test_passes_on_real_ranks(module, tmp_path):
     ranks = int(re.search(r"min_size=(\d+)", (ROOT / module).read_text())[1])
     # mpi4py's runner aborts the job when one rank fails, where the others would wait for it.
-    pytest_on_a_rank = (
-        "-m",
-        "mpi4py",
-        "-m",
-        "pytest",
-        "--with-mpi",
-        "-xq",
-        "--tb=short",
-        "-p",
-        "no:cacheprovider",
-    )
-    job = launch(ranks, *pytest_on_a_rank, "-p", "no:hypothesispytest", module, cwd=ROOT, timeout=400)
+    command = "-m mpi4py -m pytest --with-mpi -xq --tb=short -p no:cacheprovider -p no:hypothesispytest"
+    # Otherwise the ranks race to delete each other's old temporary folders.
+    keep_folders = ("-o", "tmp_path_retention_count=100")
+    own_root = {"PYTEST_DEBUG_TEMPROOT": str(tmp_path)}
+    job = launch(ranks, *command.split(), *keep_folders, module, cwd=ROOT, env=own_root, timeout=400)
     assert job.returncode == 0, job.stdout + job.stderr
     assert len(re.findall(r"\d+ passed", job.stdout)) == ranks, job.stdout

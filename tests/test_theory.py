@@ -74,10 +74,11 @@ def iterates(tmp_path_factory):
 
 
 def oracle_samples(cost, x, mu, count, two_sided=False):
+    from rgf_mpi.evaluator import Evaluator
     from rgf_mpi.methods.oracles import Oracle
 
     oracle = Oracle(
-        lambda points: cost(points).tolist(), [7], len(x), mu=mu, two_sided=two_sided, directions=1
+        Evaluator(cost, True, lambda: np.inf), [7], len(x), mu=mu, two_sided=two_sided, directions=1
     )
     samples = np.empty((count, len(x)))
     factors = [oracle.estimate(k, x, row) for k, row in enumerate(samples)]

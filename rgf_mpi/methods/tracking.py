@@ -9,8 +9,8 @@ import numpy as np
 from rgf_mpi.arrays import Array, Projection
 from rgf_mpi.graphs.neighbourhood import Neighbourhood, Weights
 from rgf_mpi.methods.base import Evaluate, State
-from rgf_mpi.methods.mailbox import Mailbox
 from rgf_mpi.methods.calibration import Calibration
+from rgf_mpi.methods.mailbox import Mailbox
 from rgf_mpi.methods.search import Order, Search, Sums, Task
 from rgf_mpi.outcomes import Outcome
 

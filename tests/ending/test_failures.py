@@ -121,8 +121,8 @@ def test_a_failure_on_a_sub_communicator_ends_the_other_ranks_too(tmp_path):
     ("fault", "when", "options"),
     [
         ("time.sleep(600)", "calls == 15", ""),
-        ("os.kill(os.getpid(), signal.SIGSTOP)", "calls == 2000", ""),
-        ("time.sleep(600)", "calls == 5", "step_size='auto'"),
+        pytest.param("os.kill(os.getpid(), signal.SIGSTOP)", "calls == 2000", "", marks=pytest.mark.slow),
+        pytest.param("time.sleep(600)", "calls == 5", "step_size='auto'", marks=pytest.mark.slow),
     ],
     ids=["in the loop", "in the last step", "in the set-up"],
 )
@@ -133,6 +133,7 @@ def test_a_stall_names_its_source_not_those_who_wait(tmp_path, fault, when, opti
     assert job.stderr.count("waiting for") == 1
 
 
+@pytest.mark.slow
 def test_many_slow_evaluations_in_one_step_are_no_stall(tmp_path):
     options = "stall_limit=3, steps=1, directions=20"
     job = launch(3, script(tmp_path, "time.sleep(0.25)", "rank == 2", options))

@@ -1,15 +1,14 @@
 import math
 import os
 import shlex
-import shutil
 import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
+from jobs import launch, wait_until
 
 from rgf_mpi.errors import AgentError, InputError
 from rgf_mpi.problems.command import CommandCost
@@ -34,13 +33,6 @@ def cost_of(command, persistent=False, timeout=30):
 def evaluate(command, persistent=False, timeout=30, times=1):
     with cost_of(command, persistent, timeout) as cost:
         return [cost(X) for _ in range(times)][-1]
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 30
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def is_running(pid):
@@ -230,26 +222,22 @@ def test_no_descendant_outlives_a_killed_agent(tmp_path):
     code = agent(family(tmp_path / "pids"), "cost([0.0]); os.killpg(0, signal.SIGKILL)")
     ended = subprocess.run([sys.executable, "-c", code], start_new_session=True, timeout=60)
     assert ended.returncode == -signal.SIGKILL
-    wait_for(lambda: not any(map(is_running, (tmp_path / "pids").read_text().split())))
+    wait_until(lambda: not any(map(is_running, (tmp_path / "pids").read_text().split())))
 
 
-def launch(code):
-    mpiexec = shutil.which(
-        "mpiexec", path=os.pathsep.join([os.path.dirname(sys.executable), *os.get_exec_path()])
-    )
-    if mpiexec is None:
-        pytest.skip("needs mpiexec")
-    words = [mpiexec, "-n", "1", sys.executable, "-c", f"from mpi4py import MPI\n{code}"]
-    return subprocess.run(words, capture_output=True, text=True, timeout=90)
+def on_one_rank(code):
+    return launch(1, "-c", f"from mpi4py import MPI\n{code}")
 
 
 def test_a_program_can_start_its_own_mpi():
     code = "from mpi4py import MPI; input(); print(40 + MPI.COMM_WORLD.allreduce(1))"
-    ended = launch(agent(shlex.join([sys.executable, "-u", "-c", code]), "print(cost([0.0]))"))
+    ended = on_one_rank(agent(shlex.join([sys.executable, "-u", "-c", code]), "print(cost([0.0]))"))
     assert (ended.returncode, ended.stdout) == (0, "41.0\n"), ended.stderr
 
 
 @needs_proc
 def test_no_descendant_outlives_mpi_abort(tmp_path):
-    assert launch(agent(family(tmp_path / "pids"), "cost([0.0]); MPI.COMM_WORLD.Abort(7)")).returncode != 0
-    wait_for(lambda: not any(map(is_running, (tmp_path / "pids").read_text().split())))
+    assert (
+        on_one_rank(agent(family(tmp_path / "pids"), "cost([0.0]); MPI.COMM_WORLD.Abort(7)")).returncode != 0
+    )
+    wait_until(lambda: not any(map(is_running, (tmp_path / "pids").read_text().split())))
