@@ -51,8 +51,8 @@ def _require_finite(values: Sequence[float], points: Sequence[Array]) -> None:
         if not isfinite(value):
             raise AgentError(
                 f"its cost returned {'NaN' if value != value else value} at x = "
-                f"{np.array2string(point, threshold=6, precision=4)}. A cost must be finite everywhere. If it "
-                "is defined only in a region, give bounds a little inside it; if x has diverged, lower "
+                f"{np.array2string(point, threshold=6, precision=4)}. A cost must be finite everywhere. "
+                "If it is defined only in a region, give bounds a little inside it; if x has diverged, lower "
                 "step_size or mu."
             )
 

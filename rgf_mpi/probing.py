@@ -45,7 +45,7 @@ class Probing:
             centre = self._sums.rounded(x0) / team.size
             return find_units(self._settings, self._evaluate, self._total, centre, team.size)
         except _InterruptedError:
-            return Calibration(x0, 0.0, np.ones_like(x0), 1.0, 0.0, 0.0, 0 * x0, 0 * x0)
+            return Calibration(x0, 0.0, np.ones_like(x0), 1.0, 0.0, 0.0, 0.0, 0 * x0, 0 * x0)
 
     def _evaluate(self, points: Array) -> list[float]:
         checksum = zlib.crc32(points.tobytes())

@@ -22,7 +22,7 @@ from rgf_mpi.privacy.masks import draw_coefficients, net_mask
 from rgf_mpi.privacy.pads import PaddedSums
 from rgf_mpi.probing import Probing
 from rgf_mpi.problems.problem import Problem
-from rgf_mpi.records.summary import NOT_REPORTED, summarise
+from rgf_mpi.records.summary import NOT_REPORTED, summarise, warning_of
 from rgf_mpi.result import Result
 from rgf_mpi.settings import Settings, brief
 from rgf_mpi.threads import one_blas_thread
@@ -210,7 +210,7 @@ class _Session:
         record = {
             "status": outcome.status,
             "success": outcome.status == "converged",
-            "message": outcome.message,
+            "message": outcome.message + warning_of(summary),
             "agents": team.size,
             "steps": agent.k,
             "evaluations": max(count for count, _ in tallies),

@@ -55,7 +55,7 @@ class AutomaticRgf(Rgf):
         first = 0.7 / ((dim + 3) / oracle.directions + 1)
         # Where curvatures differ by s, the agents' mean feels one of about 1 − α s² / (the graph's gap).
         caution = 0.5 * first / place.mixing_gap**0.75
-        stiffness = max(1.0, units.spread, caution * units.spread**2 * dim / 2)
+        stiffness = max(1.0, units.spread, caution * units.eigenvalue_spread**2)
         # Steps stay long until the start is forgotten; then the paper's decay sets in.
         patience = 5 / first
         self._axes = units.scale / sqrt(stiffness)

@@ -27,8 +27,9 @@ class Calibration(NamedTuple):
     level: float
     # The standard deviation of F's noise; 0 where it is only rounding.
     noise: float
-    # How much the agents' curvatures differ, relative to their mean.
+    # How far the agents' Hessians are from their mean, relative to it: in trace, and in a typical eigenvalue.
     spread: float
+    eigenvalue_spread: float
     # Rough gradients at the centre: of F, and of this agent's cost, the one field that differs among agents.
     slope: Array
     own_slope: Array
@@ -204,13 +205,16 @@ def _noise(probe: Prober, offset: Array) -> float:
     return noise if noise > 10 * probe.rounding else 0.0
 
 
-def _spread(probe: Prober, offsets: Iterable[Array], level: float) -> float:
+def _spreads(probe: Prober, offsets: Iterable[Array], level: float) -> tuple[float, float]:
     if not probe.affords(_SPREAD_PROBES):
-        return 1.0
+        return 1.0, 1.0
     own, parts = probe.segments(offsets)
     bends = own @ [1.0, 1.0, -2.0] / np.maximum(parts, 0.2) ** 2 * (probe.agents / level)
-    mean, square = probe.total(np.array([bends, bends**2])) / probe.agents
-    return float(np.sqrt(max(np.mean((square - mean**2) / np.maximum(mean, 1.0) ** 2), 0.0)))
+    mean = probe.total(bends) / probe.agents
+    excess = (bends - mean) / np.maximum(mean, 1.0)
+    overall, by_direction = probe.total(np.array([excess.mean() ** 2, excess.var(ddof=1)])) / probe.agents
+    # A random direction averages over all eigenvalues, so only a share 2/m of their variance shows in it.
+    return float(np.sqrt(overall)), float(np.sqrt(overall + by_direction * len(probe.centre) / 2))
 
 
 def calibrate(probe: Prober, *, each_variable: bool, with_spread: bool) -> Calibration:
@@ -233,7 +237,8 @@ def calibrate(probe: Prober, *, each_variable: bool, with_spread: bool) -> Calib
     scales, level = _search(probe, guess, offset, slopes) or _assume(probe, guess, offset)
     scale = np.broadcast_to(scales, dim).copy()
     noise = _noise(probe, scale * diagonal())
-    offsets = (scale * diagonal() for _ in range(_SPREAD_PROBES))
-    spread = _spread(probe, offsets, level) if with_spread else 0.0
+    normals = (generator.standard_normal(dim) for _ in range(_SPREAD_PROBES))
+    offsets = (scale * normal / np.linalg.norm(normal) for normal in normals)
+    spreads = _spreads(probe, offsets, level) if with_spread else (0.0, 0.0)
     slope, own_slope = slopes if each_variable else slopes * shared_axis
-    return Calibration(centre, float(probe.value), scale, level, noise, spread, slope, own_slope)
+    return Calibration(centre, float(probe.value), scale, level, noise, *spreads, slope, own_slope)

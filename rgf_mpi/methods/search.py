@@ -55,7 +55,7 @@ _WIDENING = 8.0
 _STORED = (
     "x", "trial", "gradient", "direction", "moved", "steps", "changes", "stage", "task", "width", "length",
     "scouted", "longest", "radius", "base", "drop", "last_drop", "rounding", "bend", "central", "fresh",
-    "earned", "floor",
+    "bend_width", "earned", "floor",
 )  # fmt: skip
 
 
@@ -73,13 +73,18 @@ class Search:
         self.gradient = self.direction = self.moved = np.zeros(dim)
         self.steps = self.changes = np.empty((0, dim))
         self.stage, self.task = _Stage.GRADIENT, Task.FORWARD
-        self.width = self.length = self.scouted = self.longest = self.bend = self.drop = 0.0
+        # Along the direction: the length being tried, the last that lowered the cost, and the most allowed.
+        self.length = self.scouted = self.longest = 0.0
+        # The order's finite-difference step; and at x, the sum of second differences and their step.
+        self.width = self.bend = self.bend_width = 0.0
+        self.drop = 0.0
         self.last_drop = np.inf
         self.radius = 4.0
         self.base = units.level
         self.rounding = ROUNDING * abs(units.value)
         # Cancellation inside a cost can leave more rounding than its value shows, so assume some at first.
         self.floor = ROUNDING * units.level
+        # Whether differences are central, the model was just reset, and a smooth minimum has been seen.
         self.central = self.fresh = self.earned = False
 
     @property
@@ -98,7 +103,7 @@ class Search:
         relative = self._noise / self.base
         width = min(relative ** (1 / 3) if self.central else 2 * relative**0.5, self._widest)
         self.stage, self.task = stage, task
-        self.width = _WIDENING * self.width if stage == _Stage.WIDE else width
+        self.width = _WIDENING * self.bend_width if stage == _Stage.WIDE else width
         return Order(self.trial, task, accepted, self.width)
 
     @property
@@ -172,19 +177,18 @@ class Search:
             self.base /= 4
         self.moved = np.zeros_like(step)
         self.gradient, self.rounding, self.bend = sums.gradient, sums.rounding, sums.bend
+        self.bend_width = self.width
 
     def _model_step(self) -> Array:
-        model, scale, project = (
-            Curvature(self.steps, self.changes, self.base),
-            self._units.scale,
-            self._project,
-        )
+        model = Curvature(self.steps, self.changes, self.base)
+        scale, project = self._units.scale, self._project
         if project is None:
             return -model.solve(self.gradient)
 
         def project_step(step: Array) -> Array:
             point = self.x + step * scale
-            return step + (project(point) - point) / scale
+            nearest = project(point)
+            return np.where(nearest == point, step, (nearest - self.x) / scale)
 
         metric = np.ones_like(scale) if isinstance(project, Box) else (scale / np.median(scale)) ** 2
         return model.best_step(self.gradient, project_step, metric)
@@ -212,7 +216,7 @@ class Search:
         if not self.fresh and not self._within_tol():
             self.fresh = True
             self.steps = self.changes = self.steps[:0]
-            self.base = min(self.base, max(self.bend, self._noise) / (self.width**2 * len(self.x)))
+            self.base = min(self.base, max(self.bend, self._noise) / (self.bend_width**2 * len(self.x)))
             return self._plan(accepted)
         self.trial = self.x
         return self._order(_Stage.WIDE, Task.CENTRAL, accepted)

@@ -65,3 +65,11 @@ def summarise(
             "cost_at_mean": costs[len(chosen) :],
         },
     }
+
+
+def warning_of(summary: Mapping[str, Any]) -> str:
+    """A Lipschitz cost keeps a far too long step from diverging, but not from doing harm."""
+    costs = summary["curves"]["cost_at_mean"] if summary["curves"] else [None]
+    if costs[0] is None or costs[-1] <= costs[0] + 0.01 * abs(costs[0]):
+        return ""
+    return " The cost is higher than at the start: unless that was near the optimum, lower step_size."

@@ -133,6 +133,12 @@ def test_a_cost_file_and_the_reports_share_of_evaluations(tmp_path):
     assert result["evaluations"] < len((tmp_path / "calls1").read_text()) <= 1050
 
 
+@pytest.mark.parametrize(("step_size", "warned"), [(100, True), (0.01, False)])
+def test_a_run_that_made_things_worse_says_so(tmp_path, step_size, warned):
+    result = run(2, "--step-size", step_size, "--steps", 100, "--seed", 0, out=tmp_path)
+    assert ("higher than at the start" in result["message"]) == warned
+
+
 def test_no_report(tmp_path):
     job = launch(2, *RUN, "--steps", 10, "--no-report", "--out", tmp_path)
     assert "x of agent 0" in job.stdout

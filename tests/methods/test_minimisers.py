@@ -124,6 +124,13 @@ def test_a_linear_cost_ends_in_a_corner(world, method):
     np.testing.assert_allclose(result.x, -np.sign(slopes.sum(axis=0)), atol=1e-3)
 
 
+def test_tracking_earns_success_for_a_linear_cost_in_a_ball(world):
+    result = solve(lambda x: PROBLEM.centres[world.rank] @ x, "tracking", project=Ball(1))
+    slope = PROBLEM.centres.sum(axis=0)
+    np.testing.assert_allclose(result.x, -slope / np.linalg.norm(slope), atol=1e-7)
+    assert result.success
+
+
 WAVES = Mask(lambda rng, dim: rng.standard_normal(dim), lambda coefficients, x: np.sin(coefficients @ x / 4))
 
 
@@ -149,6 +156,18 @@ def test_tracking_under_huge_curved_masks_and_bounds(world):
 def test_automatic_steps_with_other_oracles(world, options):
     result = solve(PROBLEM.own(world.rank), "rgf", steps=1200, **options)
     np.testing.assert_allclose(result.x, PROBLEM.minimiser, atol=0.02)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_tracking_earns_success_on_badly_scaled_least_squares(world, seed):
+    generator = np.random.default_rng(seed)
+    features = (3 + generator.standard_normal((40, 12))) * 10 ** generator.uniform(-1, 3, 12)
+    targets, bound = generator.standard_normal(40), [np.inf, 0.01][seed % 2]
+    best = optimize.lsq_linear(features, targets, (-bound, bound), "bvls", tol=1e-14)
+    rows, own = features[world.rank :: 4], targets[world.rank :: 4]
+    result = solve(lambda x: np.sum((rows @ x - own) ** 2), "tracking", np.zeros(12), bounds=(-bound, bound))
+    assert np.sum((features @ result.x - targets) ** 2) == pytest.approx(2 * best.cost, rel=1e-9)
+    assert result.success
 
 
 def test_tracking_in_a_thousand_variables(world):
