@@ -116,7 +116,7 @@ def race(names: list[str], seconds: float, rounds: int):
             loops = [{"library": library, "by_hand": by_hand, "disropt": disropt}[name] for name in names]
             # Ours and the hand-written loop take equally many steps; the peer is far slower.
             pace = [seconds_a_step(loop, cost, dim, topology, 3 if dim > 10 else 20) for loop in loops[1:]]
-            steps = [max(6, int(seconds / one)) for one in (pace[0], *pace)]
+            steps = [max(8, int(seconds / one)) for one in (pace[0], *pace)]
             times = [[] for _ in loops]
             for turn in range(rounds):
                 for index in np.roll(range(len(loops)), turn):

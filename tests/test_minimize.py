@@ -106,6 +106,15 @@ def test_long_vectors_do_not_deadlock(world, step_size):
     assert 0 < np.abs(result.x - 1).max() < 1
 
 
+def test_long_vectors_mix_like_short_ones(world):
+    def mixed(dim):
+        return solve(world, x0=np.full(dim, world.rank), cost=lambda x: 0.0, steps=15, step_size=1.0)
+
+    short, long = mixed(1), mixed(30_001)
+    np.testing.assert_allclose([long.x, long.y] - np.array([short.x, short.y]), 0, atol=1e-14)
+    assert short.x[0] == pytest.approx(1.5, abs=0.1)
+
+
 def test_sub_communicators_solve_separate_problems(world):
     pair = world.Split(world.rank // 2)
     result = minimize(lambda x: (x[0] - world.rank) ** 2, [9.0], comm=pair, method="tracking")

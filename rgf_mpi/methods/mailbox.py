@@ -9,8 +9,8 @@ from rgf_mpi.graphs.neighbourhood import Weights
 
 # Words at the end of each half of a message. Those of the second half carry the agents' agreements.
 CONTROL_WORDS = 4
-# Above this many numbers, BLAS is faster at two matrix-vector products than at one flat matrix product.
-_LARGE = 300_000
+# Long rows are worked on in blocks of about this many numbers, which stay in the processor's cache.
+_BLOCK_NUMBERS = 65_536
 
 
 class Mailbox:
@@ -25,7 +25,7 @@ class Mailbox:
         self._rows = rows = np.zeros((2 * sources + 4, width))
         self.inboxes = rows[:-4].reshape(sources, 2, width)
         # The share is y times the own weight. With the paper's weights, x and the share are the message.
-        self._own, self._next = rows[-4:-1], np.empty((3, width))
+        self._own = rows[-4:-1]
         self.x, self.share, self.y, self.direction = rows[-4:, :payload]
         others = {w: np.zeros((2, width)) for w in weights.for_targets if w != weights.own_column}
         self.outboxes = [others.get(weight, self._own[:2]) for weight in weights.for_targets]
@@ -40,7 +40,10 @@ class Mailbox:
         for_x, for_y = np.array(law) @ terms
         self._matrix = np.array([for_x, weights.own_column * for_y, for_y])
         self._own_column = weights.own_column
-        self._large = rows.size > _LARGE
+        columns = min(width, max(1024, _BLOCK_NUMBERS // len(rows)))
+        self._next = np.empty((3, columns))
+        blocks = [rows[:, first : first + columns] for first in range(0, width, columns) if columns < width]
+        self._blocks = [(block, block[-4:-1], self._next[:2, : block.shape[1]]) for block in blocks]
         # After a step, this returns 0 unless some source sent control words.
         self.heard_control = self._own[2, -1:].item
 
@@ -54,15 +57,16 @@ class Mailbox:
 
     def apply_law(self, stride: float) -> None:
         """Replace x by x⁺ + stride · direction, and y by y⁺."""
-        matrix, new = self._matrix, self._next
+        matrix = self._matrix
         matrix[0, -1] = stride
-        if self._large:
-            matrix[0].dot(self._rows, new[0])
-            matrix[2].dot(self._rows, new[2])
-            np.multiply(new[2], self._own_column, out=new[1])
-        else:
-            matrix.dot(self._rows, new)
-        self._own[...] = new
+        if not self._blocks:
+            self._own[...] = matrix.dot(self._rows, self._next)
+        for rows, own, new in self._blocks:
+            # For so flat a matrix, BLAS is faster at two matrix-vector products.
+            np.matmul(matrix[0], rows, out=new[0])
+            np.matmul(matrix[2], rows, out=new[1])
+            own[::2] = new
+            np.multiply(new[1], self._own_column, out=own[1])
 
     def take_control(self) -> Array:
         """Return each source's control words, which the law has also summed into y; clear them there."""

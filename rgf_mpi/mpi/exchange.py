@@ -31,6 +31,7 @@ class Exchange:
             *(comm.Recv_init(box, source, tag) for box, source in zip(inboxes, place.sources, strict=True)),
             *(comm.Send_init(box, target, tag) for box, target in zip(outboxes, place.targets, strict=True)),
         ]
+        team.waiter.expect_steps_of(inboxes.nbytes)
         self.start = partial(MPI.Prequest.Startall, self.requests)
         self.wait = partial(team.waiter.wait, self.requests, True)
 

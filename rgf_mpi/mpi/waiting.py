@@ -22,6 +22,7 @@ _SHORTEST_NAP, _LONGEST_NAP = 50e-6, 0.02
 # The number of steps over which waits are averaged.
 _BURST = 64
 _TESTS_OF_A_COLLECTIVE = 6
+_SLOWEST_BYTES_A_SECOND = 2e8
 _test_all = MPI.Request.Testall
 _ALIVE_TAG = 2
 
@@ -50,6 +51,7 @@ class Waiter:
         self._unusual = _UNUSUAL_WAIT
         self._crowding = ranks_on_host() / (os.cpu_count() or 1)
         self._usual_wait = self._usual_work = 0.0
+        self._longest_turns = _LONGEST_SPIN
         self._last_wait = self._last_pulse = monotonic()
         # In the waits of steps.
         self.seconds = 0.0
@@ -64,6 +66,10 @@ class Waiter:
             self._limit = float(seconds)
             self._unusual = min(self._limit / 2, _UNUSUAL_WAIT)
 
+    def expect_steps_of(self, received_bytes: int) -> None:
+        """Long messages move only while their ranks are awake, so allow for the time to copy them."""
+        self._longest_turns = _LONGEST_SPIN + self._crowding * received_bytes / _SLOWEST_BYTES_A_SECOND
+
     @property
     def _beat(self) -> float:
         return min(self._limit, _UNUSUAL_WAIT) / 8
@@ -76,7 +82,7 @@ class Waiter:
             tests = range(len(requests) // 2 + 1 if step else _TESTS_OF_A_COLLECTIVE)
             # Ranks that share a core wait for each other's turns, and yielding is the cheapest way to do so.
             # But that still takes the core from a slow agent, so sleep where waits last longer than turns.
-            turns = min(_SHORTEST_SPIN + 2 * self._crowding * self._usual_work, _LONGEST_SPIN)
+            turns = min(_SHORTEST_SPIN + 2 * self._crowding * self._usual_work, self._longest_turns)
             # On a sparse graph, an agent runs many steps in one turn and then waits for all of them.
             spin = _SHORTEST_SPIN if not step else 0.0 if self._usual_wait > turns else _BURST * turns
             if not _spin(requests, tests, started + spin):
