@@ -1,7 +1,6 @@
 """The speed benchmark's parts that run on ranks. The three loops do the same update."""
 
 import os
-import resource
 import time
 
 import numpy as np
@@ -123,18 +122,6 @@ def race(names: list[str], seconds: float, rounds: int):
                     times[index].append(seconds_a_step(loops[index], cost, dim, topology, steps[index]))
             table.append([topology, dim, times])
     return table
-
-
-def peak_megabytes(steps: int) -> float:
-    """The largest peak of resident memory on a rank other than 0, for the whole command."""
-    import contextlib
-    import io
-
-    from rgf_mpi.cli.main import main
-
-    with contextlib.redirect_stdout(io.StringIO()):
-        main(["run", "--steps", str(steps)])
-    return max(WORLD.allgather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)[1:])
 
 
 def share_in_cost(seconds: float, slow_ranks: int, steps: int) -> float:

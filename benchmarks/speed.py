@@ -65,9 +65,18 @@ def start(sizes: list[int]) -> None:
 
 
 def memory(sizes: list[int]) -> None:
-    header("ranks", "steps", "peak MB of a rank other than 0")
-    for ranks, count in [(2, 10_000), (2, 1_000_000), *((ranks, 100) for ranks in sizes)]:
-        row(ranks, f"{count:,}", f"{on_ranks(ranks, 'loops', 'peak_megabytes', count):.1f}")
+    def peak(ranks: int, work: str) -> str:
+        code = f"""{work}
+import resource
+from mpi4py import MPI
+peaks = MPI.COMM_WORLD.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+if peaks: print(f"{{max(peaks[1:]):.1f}}")"""
+        return mpiexec(ranks, "-c", code).split()[-1]
+
+    header("ranks", "steps", "peak MB of a rank other than 0", "with only NumPy and MPI")
+    for ranks, count in [(2, 10_000), (2, 1_000_000), *((ranks, 100) for ranks in sizes if ranks > 4)]:
+        job = f"from rgf_mpi.cli.main import main; assert main(['run', '--steps', '{count}']) == 0"
+        row(ranks, f"{count:,}", peak(ranks, job), peak(ranks, "import numpy"))
 
 
 def waiting(sizes: list[int]) -> None:

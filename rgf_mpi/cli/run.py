@@ -60,6 +60,6 @@ def main(argv: list[str]) -> int:
         result, record = solve(team, problem, settings, say, progress, wants_record=True)
     if record is not None:
         # A name that the terminal's encoding lacks must not cost the user the summary.
-        encoding = sys.stdout.encoding
+        encoding = sys.stdout.encoding or "utf-8"
         print(summary(record, result.x).encode(encoding, "replace").decode(encoding), flush=True)
     return INTERRUPTED_EXIT_CODE if Outcome((result.status, result.message)).interrupted else 0

@@ -6,7 +6,8 @@ from rgf_mpi.arrays import Array
 from rgf_mpi.evaluator import Evaluator
 
 ORACLES = ("one-sided", "two-sided")
-_BLOCK_NUMBERS, _MOST_BLOCK_STEPS = 8192, 256
+# Part of what a seed means: changing it changes the directions, also of stored runs that are resumed.
+_BLOCK_NUMBERS = 8192
 
 
 class Oracle:
@@ -27,7 +28,7 @@ class Oracle:
         # The probes' offsets for each ζ: μ itself, a length for each variable, or a matrix of axes.
         self._reach: float | Array = mu
         self.evaluations = 2 * directions if two_sided else directions + 1
-        self._block_steps = min(max(1, _BLOCK_NUMBERS // (dim * directions)), _MOST_BLOCK_STEPS)
+        self._block_steps = max(1, _BLOCK_NUMBERS // (dim * directions))
         self._block_end = 0
         self._zetas = np.empty((self._block_steps, directions, dim))
         self._offsets = np.zeros((self._block_steps, self.evaluations, dim))
