@@ -21,6 +21,9 @@ class AgentError(RgfError, RuntimeError):
     """An agent could not go on: its cost failed, its iterate diverged, or its disk is full."""
 
 
+NO_MATPLOTLIB = "drawing needs matplotlib. Install the plot extra: pip install 'rgf-mpi[plot]'."
+
+
 def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:
     import difflib
 

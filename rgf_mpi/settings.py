@@ -17,6 +17,13 @@ from rgf_mpi.privacy.masks import DEFAULT_SCALES, Mask
 
 METHODS = ("rgf", "tracking")
 DEFAULT_STEPS = 2000
+_ONLY_FOR_RGF = {
+    "step_size": "auto",
+    "step_decay": 0.5,
+    "epsilon": "auto",
+    "oracle": "one-sided",
+    "directions": 1,
+}
 
 
 class Settings(NamedTuple):
@@ -50,6 +57,8 @@ class Settings(NamedTuple):
     max_time: float | None
     stall_limit: float | None
     report: bool
+    # The names of those that were given, but that the method has no use for.
+    ignored: tuple[str, ...]
 
     def of_the_iteration(self) -> dict[str, Any]:
         """What determines the iterates, apart from the graph, x0 and the cost, in a form fit for JSON."""
@@ -137,13 +146,6 @@ def _start(x0: Any) -> Array:
 
 
 def _refuse_contradictions(given: Mapping[str, Any]) -> None:
-    if given["method"] == "tracking":
-        unused = {"step_size": "auto", "epsilon": "auto", "oracle": "one-sided", "directions": 1}
-        for name in [*(name for name in unused if given[name] != unused[name]), "weights"]:
-            if given[name] is not None:
-                raise InputError(
-                    f"method 'tracking' has no use for {name}. Leave it out, or use method 'rgf'."
-                )
     if given["mask_scale"] is not None and (given["mask"] == "none" or isinstance(given["mask"], Mask)):
         raise InputError(f"mask_scale needs a built-in mask. Choose one of: {', '.join(DEFAULT_SCALES)}.")
     for name in ("resume", "overwrite", "checkpoint_every"):
@@ -179,6 +181,11 @@ def check_settings(arguments: Mapping[str, Any]) -> Settings:
         given["out"] = os.fsdecode(given["out"])
     _refuse_contradictions(given)
 
+    given["ignored"] = ()
+    if given["method"] == "tracking":
+        changed = [name for name, default in _ONLY_FOR_RGF.items() if given[name] != default]
+        given["ignored"] = (*changed, *["weights"] * (given["weights"] is not None))
+        given.update(_ONLY_FOR_RGF)
     x0 = _start(given["x0"])
     project = given["project"] = constraint_of(given.pop("bounds"), given["project"], len(x0))
     given["x0"] = x0 if project is None else project(x0)

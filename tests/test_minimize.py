@@ -189,6 +189,14 @@ def test_tracking_owns_up_to_kinks_and_noise(world):
         assert "rgf" in result.message
 
 
+def test_tracking_says_that_it_ignores_a_step_size(world):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = solve(world, method="tracking", step_size=1e6, steps=500)
+    assert ["ignores step_size" in str(warning.message) for warning in caught] == [True] * (world.rank == 0)
+    np.testing.assert_allclose(result.x, PROBLEM.minimiser, atol=1e-6)
+
+
 def test_tracking_on_a_cost_without_a_minimum(world):
     with pytest.raises(AgentError, match="agent 0 failed at step"):
         solve(world, lambda x: x.sum(), method="tracking", steps=2000)
@@ -215,7 +223,6 @@ def test_a_failure_is_raised_on_all_ranks_and_leaves_mpi_usable(world):
         ({"topology": "rign"}, "Did you mean 'ring'"),
         ({"epsilon": 0.9}, "unstable"),
         ({"method": "trackng"}, "Did you mean 'tracking'"),
-        ({"method": "tracking", "step_size": 0.1}, "no use for step_size"),
         ({"x0": [[1.0, 2.0]]}, "one-dimensional"),
         ({"x0": [np.nan]}, "finite"),
         ({"steps": -1}, "steps must be"),

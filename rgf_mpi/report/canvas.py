@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from rgf_mpi.errors import InputError
+from rgf_mpi.errors import NO_MATPLOTLIB, InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,9 +46,7 @@ def house_style() -> Iterator[None]:
     try:
         import matplotlib.style
     except ImportError:
-        raise InputError(
-            "drawing needs matplotlib. Install the plot extra: pip install 'rgf-mpi[plot]'."
-        ) from None
+        raise InputError(NO_MATPLOTLIB) from None
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield

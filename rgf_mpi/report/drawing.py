@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from rgf_mpi.arrays import Array
-from rgf_mpi.errors import InputError
+from rgf_mpi.errors import NO_MATPLOTLIB, InputError
 from rgf_mpi.graphs.network import Network
 
 if TYPE_CHECKING:
@@ -59,9 +59,7 @@ def picture_of(network: Network, path: Path) -> bytes:
     try:
         from matplotlib.figure import Figure
     except ImportError:
-        raise InputError(
-            "drawing needs matplotlib. Install the plot extra: pip install 'rgf-mpi[plot]'."
-        ) from None
+        raise InputError(NO_MATPLOTLIB) from None
     inches = min(4 + network.size / 16, 10)
     figure = Figure(figsize=(inches, inches))
     ax = figure.add_axes((0, 0, 1, 0.94))
