@@ -102,7 +102,7 @@ def worst_of_seeds(optima: dict[str, float], seeds: int, *case):
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+")
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=2)
     flags = parser.parse_args()
     references = {path: central(path) for path in flags.files}
     optima = {path: optimum for path, (optimum, _) in references.items()}

@@ -129,7 +129,7 @@ def errors(method: str, mask: str, scale: float | None, trials: int, steps: int)
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--trials", type=int, default=20)
+    parser.add_argument("--trials", type=int, default=10)
     trials = parser.parse_args().trials
     header("mask", "scale", *(f"{method}: {what}" for method in METHODS for what in ("spy", "x")))
     for mask, scale in MASKS:

@@ -99,9 +99,7 @@ class _Session:
             if settings.mask != "none" and settings.seed is not None:
                 notes.append("with a seed this masked run is reproducible, and therefore not private.")
             if settings.ignored:
-                notes.append(
-                    f"warning: method 'tracking' chooses its own steps, and ignores {', '.join(settings.ignored)}."
-                )
+                notes.append(f"warning: method 'tracking' ignores {', '.join(settings.ignored)}.")
             for text in notes:
                 self._note(text)
         place = team.scatter(places)

@@ -63,8 +63,10 @@ def _newton(totals: Totals, x: Array) -> float | None:
         x, (value, gradient, hessian) = 0 * x, at_zero
     noise, length = 1e-13 * max(abs(value), 1e-9 * abs(at_zero[0])), 1.0
     for _ in range(_NEWTON_ROUNDS):
-        scale = _scale(value, np.diag(hessian))[1]
-        step = -scale * np.linalg.lstsq(hessian * np.outer(scale, scale), gradient * scale)[0]
+        unit, scale = _scale(value, np.diag(hessian))
+        # The small ridge keeps a singular Hessian solvable.
+        ridged = hessian * np.outer(scale, scale) + 1e-13 * unit * np.eye(len(x))
+        step = -scale * np.linalg.solve(ridged, gradient * scale)
         trial = totals(x + length * step)
         if length == 1 and abs(trial[0] - value) <= noise:
             # Where the Hessian is singular, a slope can be left that no Newton step follows.
