@@ -14,7 +14,7 @@ from unittest import mock
 import numpy as np
 from launching import header, on_ranks, row
 
-from rgf_mpi import minimize
+from rgf_mpi import AgentError, minimize
 from rgf_mpi.privacy.masks import net_mask
 
 DIM, STEPS, FIRST_STEP, EPSILON = 3, 2000, 0.05, 0.2
@@ -121,10 +121,17 @@ def trial(method: str, mask: str, scale: float | None, seed: int, steps: int):
     return [*(np.sum((attempt - centres[1]) ** 2) for attempt in (estimate, 0, guess)), worst]
 
 
-def errors(method: str, mask: str, scale: float | None, trials: int, steps: int) -> list[float]:
-    return np.sqrt(
-        np.mean([trial(method, mask, scale, seed, steps) for seed in range(trials)], axis=0)
-    ).tolist()
+def errors(method: str, mask: str, scale: float | None, trials: int, steps: int) -> list[float] | None:
+    """Return the root mean squares over the trials, or None if one of them diverges."""
+    try:
+        squares = [trial(method, mask, scale, seed, steps) for seed in range(trials)]
+    except AgentError as error:
+        from mpi4py import MPI
+
+        if not MPI.COMM_WORLD.allreduce("diverged" in str(error)):
+            raise
+        return None
+    return np.sqrt(np.mean(squares, axis=0)).tolist()
 
 
 def main() -> None:
@@ -135,10 +142,11 @@ def main() -> None:
     for mask, scale in MASKS:
         cells = []
         for method in METHODS:
-            spy, blind, informed, accuracy = on_ranks(
-                4, "privacy", "errors", method, mask, scale, trials, STEPS
-            )
-            cells += [f"{spy:.3g}", f"{accuracy:.0e}"]
+            if figures := on_ranks(4, "privacy", "errors", method, mask, scale, trials, STEPS):
+                spy, blind, informed, accuracy = figures
+                cells += [f"{spy:.3g}", f"{accuracy:.0e}"]
+            else:
+                cells += ["", "diverges"]
         row(mask, scale or "", *cells)
     print(f"\nRMS errors. A blind guess: {blind:.3g}. A guess from the optimum alone: {informed:.3g}.")
 

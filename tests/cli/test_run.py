@@ -135,7 +135,7 @@ def test_a_cost_file_and_the_reports_share_of_evaluations(tmp_path):
 
 @pytest.mark.parametrize(("step_size", "warned"), [(100, True), (0.01, False)])
 def test_a_run_that_made_things_worse_says_so(tmp_path, step_size, warned):
-    result = run(2, "--step-size", step_size, "--steps", 100, "--seed", 0, out=tmp_path)
+    result = run(2, "--l2", 0, "--step-size", step_size, "--steps", 100, "--seed", 0, out=tmp_path)
     assert ("higher than at the start" in result["message"]) == warned
 
 
