@@ -18,10 +18,11 @@ def test_installed_elsewhere(tmp_path, source):
     call(sys.executable, "-m", "venv", "venv")
     if source == "wheel":
         call(scripts / "pip", "wheel", "--quiet", "--no-deps", ROOT)
-        requirement = f"{next(tmp_path.glob('*.whl'))}[mpich]"
+        requirements = [f"{next(tmp_path.glob('*.whl'))}[mpich]"]
     else:
-        requirement = f"rgf-mpi[mpich] @ git+{ROOT.as_uri()}"
-    call(scripts / "pip", "install", "--quiet", requirement)
+        # Older pips refuse the form 'name[extra] @ URL' for a URL without a host.
+        requirements = [f"git+{ROOT.as_uri()}", "mpich"]
+    call(scripts / "pip", "install", "--quiet", *requirements)
     call(scripts / "mpiexec", "-n", "4", scripts / "rgf-mpi", "run", "--topology", "paper", "--out", "run")
     result = json.loads((tmp_path / "run" / "result.json").read_text())
     assert result["agents"] == 4
