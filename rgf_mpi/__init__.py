@@ -1,11 +1,33 @@
 """Gradient-free distributed optimisation over directed graphs, one MPI rank an agent."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING
+
 from rgf_mpi import threads  # noqa: F401  (must come before NumPy)
-from rgf_mpi.api import minimize
-from rgf_mpi.constraints import Ball
 from rgf_mpi.errors import AgentError, InputError
-from rgf_mpi.privacy.masks import Mask
-from rgf_mpi.result import Result
+from rgf_mpi.mpi.ending import end_job_on_uncaught_exception
 
 __version__ = "0.1.0"
 __all__ = ["AgentError", "Ball", "InputError", "Mask", "Result", "minimize"]
+
+# These need NumPy, which the command imports in its own, faster way.
+_HOMES = {"Ball": "constraints", "Mask": "privacy.masks", "Result": "result", "minimize": "api"}
+
+if TYPE_CHECKING:
+    from rgf_mpi.api import minimize
+    from rgf_mpi.constraints import Ball
+    from rgf_mpi.privacy.masks import Mask
+    from rgf_mpi.result import Result
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return [*globals(), *_HOMES]
+
+
+# A rank that dies before it reaches minimize would otherwise leave the others waiting for it.
+end_job_on_uncaught_exception()

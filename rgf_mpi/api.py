@@ -7,12 +7,8 @@ from typing import Any
 
 from rgf_mpi.arrays import Array, Projection
 from rgf_mpi.errors import InputError
-from rgf_mpi.mpi.ending import end_job_on_uncaught_exception
 from rgf_mpi.privacy.masks import Mask
 from rgf_mpi.result import Result
-
-# A rank that dies before it reaches minimize would otherwise leave the others waiting for it.
-end_job_on_uncaught_exception()
 
 
 def minimize(

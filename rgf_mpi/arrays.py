@@ -7,4 +7,5 @@ import numpy as np
 
 Array: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.float64]]
 Cost: TypeAlias = Callable[[Array], float]
+Integers: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[np.integer[Any]]]
 Projection: TypeAlias = Callable[[Array], Array]

@@ -1,8 +1,10 @@
 """The rgf-mpi command: picks a subcommand and turns errors into messages."""
 
+import gc
 import importlib
 import os
 import sys
+from types import ModuleType
 
 from rgf_mpi import __version__
 from rgf_mpi.errors import RgfError, unknown_name
@@ -13,6 +15,16 @@ COMMANDS = {
     "report": "draw figures and a page from finished runs",
     "reproduce": "run the paper's experiments",
 }
+
+
+def _load(command: str) -> ModuleType:
+    """Modules are never garbage, yet searching them, now and at exit, is a tenth of a rank's start-up."""
+    gc.disable()
+    try:
+        return importlib.import_module(f"rgf_mpi.cli.{command}")
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def main(argv: list[str] | None = None) -> int:
@@ -27,7 +39,7 @@ def main(argv: list[str] | None = None) -> int:
     try:
         if command not in COMMANDS:
             raise unknown_name("command", command, COMMANDS)
-        return int(importlib.import_module(f"rgf_mpi.cli.{command}").main(arguments))
+        return int(_load(command).main(arguments))
     except RgfError as error:
         if error.shown_by_this_rank:
             sys.stderr.write(f"rgf-mpi: error: {error}\n")

@@ -73,12 +73,15 @@ def _read_rows(
     return *table.arrange(layout), {"features": layout.feature_names, "classes": layout.classes}
 
 
+def _model(flags: Namespace, loss: str) -> dict[str, Any]:
+    l2 = 1.0 if flags.l2 is None else flags.l2
+    return {"problem": loss, "l2": l2, "l1": flags.l1 or 0.0, "intercept": flags.intercept}
+
+
 def _linear(
     team: Team, flags: Namespace, loss: str, dim: int | None, note: Callable[[str], None]
 ) -> tuple[Problem, int]:
-    l2, l1 = 1.0 if flags.l2 is None else flags.l2, flags.l1 or 0.0
-    model = {"problem": loss, "l2": l2, "l1": l1, "intercept": flags.intercept}
-    team.require_same({**model, "--data (given or not)": flags.data is not None})
+    model = _model(flags, loss)
     columns: dict[str, Any] = {}
     if flags.data is None:
         features, labels = generate_rows(loss, dim or _GENERATED_DIM, abs(flags.seed or 0), team.rank)
@@ -87,8 +90,8 @@ def _linear(
     identity = {**model, "data": digest(features, labels)}
     if flags.intercept:
         features = np.column_stack([features, np.ones(len(features))])
-    cost = LinearCost(loss, features, labels, l2 / team.size, l1 / team.size)
-    derivatives = cost.derivatives if loss in SMOOTH_LOSSES and not l1 else None
+    cost = LinearCost(loss, features, labels, model["l2"] / team.size, model["l1"] / team.size)
+    derivatives = cost.derivatives if loss in SMOOTH_LOSSES and not model["l1"] else None
     return Problem(
         cost, True, derivatives, {**model, "data": flags.data, **columns}, identity
     ), features.shape[1]
@@ -113,7 +116,8 @@ def load_problem(
 ) -> tuple[Problem, Array]:
     """Return the problem and x0. All agents call this together."""
     start = [number for numbers in flags.x0 or () for number in numbers]
-    team.require_same({"the kind of problem": name if name in LOSSES else "not a linear model"})
+    model = _model(flags, name if name in LOSSES else "not a linear model")
+    team.require_same({**model, "--data (given or not)": flags.data is not None})
     team.refusals_are_private = True
     if name in LOSSES:
         implied = len(start) - flags.intercept if len(start) > 1 else None
@@ -135,6 +139,5 @@ def load_problem(
         raise InputError(
             f"--x0 has {len(start)} numbers, but the problem has {dim} variables. Give 1 or {dim}."
         )
-    team.roll_call()
     team.refusals_are_private = False
     return problem, np.zeros(dim) + (start or 0.0)

@@ -24,8 +24,6 @@ class Neighbourhood(NamedTuple):
     gap: float
     # 1 − the larger of |λ₂(W_r)| and |λ₂(W_c)|.
     mixing_gap: float
-    # Whether W_r and W_c are both doubly stochastic.
-    balanced: bool
     diameter: int
     # Shortest-path trees out of and into agent 0: the source that this agent pulls from, the target
     # that it pushes to (None on agent 0), and the depth of each whole tree.

@@ -72,7 +72,6 @@ def plan_network(
             epsilon=chosen,
             gap=gap,
             mixing_gap=mixing_gap,
-            balanced=balanced,
             diameter=longest_path,
             pull_from=pull.parents[rank],
             push_to=push.parents[rank],

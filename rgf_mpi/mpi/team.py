@@ -3,14 +3,14 @@
 import hashlib
 import os
 import pickle
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from time import monotonic, sleep
 from types import TracebackType
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from rgf_mpi.arrays import Array
+from rgf_mpi.arrays import Integers
 from rgf_mpi.errors import AgentError, InputError, RgfError
 from rgf_mpi.mpi.ending import abort, say
 from rgf_mpi.mpi.startup import communicator
@@ -23,6 +23,9 @@ T = TypeVar("T")
 _NOBODY = np.iinfo(np.int64).max
 # Each agent shares pads with this many ranks on either side, so one fewer than twice as many may collude.
 _PAD_PARTNERS = 3
+# A roll call has room for this many numbers, which spares them a collective of their own. A failed agent
+# must know its length, so that is fixed; MPI libraries send up to 2 KB about as fast as one number.
+_RIDERS = 255
 
 
 class Team:
@@ -111,12 +114,18 @@ class Team:
 
         If any has failed, raise the earliest failure on all of them.
         """
+        least, most_negated = self._roll_call_for_least(np.array([token, -token])).tolist()
+        return bool(least == -most_negated)
+
+    def _roll_call_for_least(self, riders: Integers) -> Integers:
         failure = self._own_failure
         step = self.position if isinstance(self.position, int) else 0
-        answer = [_NOBODY if failure is None else step * self.size + self.rank, token, -token]
-        first, least, most_negated = self._reduce(np.array(answer), self._mpi.MIN).tolist()
+        answer = np.zeros(1 + _RIDERS, np.int64)
+        answer[: riders.size] = riders
+        answer[-1] = _NOBODY if failure is None else step * self.size + self.rank
+        first = int(self._reduce(answer, self._mpi.MIN)[-1])
         if first == _NOBODY:
-            return bool(least == -most_negated)
+            return answer[: riders.size]
         speaker = first % self.size
         public = failure
         if failure is not None and (self.refusals_are_private or not isinstance(failure, InputError)):
@@ -177,18 +186,21 @@ class Team:
                     )
         self.roll_call()
 
-    def _reduce(self, values: "np.ndarray[Any, Any]", operation: Any) -> "np.ndarray[Any, Any]":
-        result = values.copy()
-        self._wait(self.comm.Iallreduce(self._mpi.IN_PLACE, result, operation))
-        return result
+    def _reduce(self, values: Integers, operation: Any) -> Integers:
+        """In place."""
+        self._wait(self.comm.Iallreduce(self._mpi.IN_PLACE, values, operation))
+        return values
 
-    def sum_words(self, words: "np.ndarray[Any, Any]") -> "np.ndarray[Any, Any]":
-        self.roll_call()
+    def sum_words(self, exponents: Integers, words_at: Callable[[Integers], Integers]) -> Integers:
+        """Agree on the largest of each exponent, then sum the words that each agent makes with those."""
+        if exponents.size <= _RIDERS:
+            # Scaling so few numbers cannot run out of memory, so one roll call serves for both rounds.
+            words = words_at(-self._roll_call_for_least(-exponents))
+        else:
+            self.roll_call()
+            words = words_at(self._reduce(exponents, self._mpi.MAX))
+            self.roll_call()
         return self._reduce(words, self._mpi.SUM)
-
-    def maximum(self, values: Array) -> Array:
-        self.roll_call()
-        return self._reduce(values, self._mpi.MAX)
 
     def share_secrets(self) -> tuple[list[bytes], list[bytes]]:
         """Give a fresh secret to each of the next few ranks. Returns those given and those received."""

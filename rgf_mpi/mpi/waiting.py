@@ -1,7 +1,8 @@
 """Waits for MPI requests without hogging a core, and without waiting for ever."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from math import inf
 from numbers import Real
 from time import monotonic, sleep
@@ -21,16 +22,16 @@ _SHORTEST_SPIN, _LONGEST_SPIN = 200e-6, 0.02
 _SHORTEST_NAP, _LONGEST_NAP = 50e-6, 0.02
 # The number of steps over which waits are averaged.
 _BURST = 64
-_TESTS_OF_A_COLLECTIVE = 6
+_TESTS_OF_A_COLLECTIVE = 8
 _SLOWEST_BYTES_A_SECOND = 2e8
 _test_all = MPI.Request.Testall
 _ALIVE_TAG = 2
 
 
-def _spin(requests: Sequence[MPI.Request], tests: range, until: float) -> bool:
+def _spin(done: Callable[[], bool], tests: range, until: float) -> bool:
     while monotonic() < until:
         for _ in tests:
-            if _test_all(requests):
+            if done():
                 return True
         os.sched_yield()
     return False
@@ -74,35 +75,46 @@ class Waiter:
     def _beat(self) -> float:
         return min(self._limit, _UNUSUAL_WAIT) / 8
 
-    def wait(self, requests: Sequence[MPI.Request], step: bool = False) -> float:
-        """Returns the time when all are done. A step's requests start with its receives, in order."""
+    def wait(self, requests: Sequence[MPI.Request]) -> None:
+        """Wait for the messages or collectives of the set-up and the report."""
+        tests = range(_TESTS_OF_A_COLLECTIVE + len(requests) // 2)
+        # Testall would cost twice as much a turn, and on a crowded host the turns are what takes time.
+        done = requests[0].Test if len(requests) == 1 else partial(_test_all, requests)
+        if self._crowding > 1 or not _spin(done, tests, monotonic() + _SHORTEST_SPIN):
+            self._doze(done, tests, max(self._crowding, 1) * _SHORTEST_NAP)
+        self._last_wait = monotonic()
+
+    def wait_for_step(self, requests: Sequence[MPI.Request]) -> float:
+        """Returns the time when all are done. The requests start with the receives, in the sources' order."""
         started = monotonic()
         if not _test_all(requests):
             # A test may take in only one message, and giving up the core after each would cost a turn apiece.
-            tests = range(len(requests) // 2 + 1 if step else _TESTS_OF_A_COLLECTIVE)
+            done, tests = partial(_test_all, requests), range(len(requests) // 2 + 1)
             # Ranks that share a core wait for each other's turns, and yielding is the cheapest way to do so.
             # But that still takes the core from a slow agent, so sleep where waits last longer than turns.
             turns = min(_SHORTEST_SPIN + 2 * self._crowding * self._usual_work, self._longest_turns)
             # On a sparse graph, an agent runs many steps in one turn and then waits for all of them.
-            spin = _SHORTEST_SPIN if not step else 0.0 if self._usual_wait > turns else _BURST * turns
-            if not _spin(requests, tests, started + spin):
-                self._doze(requests, tests, step)
+            if self._usual_wait > turns or not _spin(done, tests, started + _BURST * turns):
+                # Naps are a fraction of the wait, or they would feed on each other's delay.
+                self._doze(done, tests, max(self._usual_wait / 2, _SHORTEST_NAP), requests)
         now = monotonic()
-        if step:
-            self.seconds += now - started
-            self._usual_wait += (now - started - self._usual_wait) / _BURST
-            # Being preempted once, or writing a checkpoint, says nothing of the usual work.
-            work = min(started - self._last_wait, 2 * self._usual_work + _SHORTEST_NAP)
-            self._usual_work += (work - self._usual_work) / 8
+        self.seconds += now - started
+        self._usual_wait += (now - started - self._usual_wait) / _BURST
+        # Being preempted once, or writing a checkpoint, says nothing of the usual work.
+        work = min(started - self._last_wait, 2 * self._usual_work + _SHORTEST_NAP)
+        self._usual_work += (work - self._usual_work) / 8
         self._last_wait = now
         return now
 
-    def _doze(self, requests: Sequence[MPI.Request], tests: range, step: bool) -> None:
+    def _doze(
+        self, done: Callable[[], bool], tests: range, nap: float, receives: Sequence[MPI.Request] = ()
+    ) -> None:
         started = last_beat = monotonic()
         heard = dict.fromkeys(self.sources, started)
-        # Naps are a fraction of the wait, or they would feed on each other's delay.
-        nap = max(self._usual_wait / 2 if step else self._crowding * _SHORTEST_NAP / 2, _SHORTEST_NAP)
-        while not any(_test_all(requests) for _ in tests):
+        while True:
+            for _ in tests:
+                if done():
+                    return
             now = monotonic()
             if self._failure is not None and now > self._deadline:
                 say(f"error: {self._failure}")
@@ -111,11 +123,13 @@ class Waiter:
                 last_beat = now
                 self._tell_alive()
                 heard.update(dict.fromkeys(self.hear_alive(), now))
-                awaited = [s for i, s in enumerate(self.sources) if not (step and requests[i].Get_status())]
+                awaited = [
+                    s for i, s in enumerate(self.sources) if not (receives and receives[i].Get_status())
+                ]
                 if awaited:
                     quietest = min(awaited, key=heard.__getitem__)
                     self._complain(quietest, now - heard[quietest])
-            sleep(min(max(nap, (now - started) / 32), _LONGEST_NAP))
+            sleep(min(max(nap, (now - started) / 16), _LONGEST_NAP))
 
     def _complain(self, source: int, silence: float) -> None:
         whom = f"agent {source}" if self.comm else "the other ranks to call minimize"

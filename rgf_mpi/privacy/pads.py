@@ -6,27 +6,28 @@ and the total is exact, so it does not depend on the order in which MPI adds.
 """
 
 import hashlib
-from typing import Any, Protocol
+from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 
-from rgf_mpi.arrays import Array
+from rgf_mpi.arrays import Array, Integers
 from rgf_mpi.errors import AgentError
 
 SECRET_BYTES = 32
-# Every float64 is a whole multiple of 2^-1074 and below 2^1024; the rest is room for a sign and carries.
+# Every float64 is a whole multiple of 2^-1074 and below 2^1024. The bias makes that multiple positive,
+# and the rest of its field is room for carries.
 _FRACTION_BITS = 1074
-_BYTES = 268
-_MODULUS = 1 << 8 * _BYTES
+_BIAS = 1 << _FRACTION_BITS + 1024
+_FIELD_BYTES = 268
 _CHUNK = 4096
+_NOTHING = np.empty(0)
 
 
 class Reducer(Protocol):
     size: int
 
-    def sum_words(self, words: "np.ndarray[Any, Any]") -> "np.ndarray[Any, Any]": ...
-
-    def maximum(self, values: Array) -> Array: ...
+    def sum_words(self, exponents: Integers, words_at: Callable[[Integers], Integers]) -> Integers: ...
 
     def share_secrets(self) -> tuple[list[bytes], list[bytes]]: ...
 
@@ -37,7 +38,39 @@ class PaddedSums:
         self._secrets: tuple[list[bytes], list[bytes]] | None = None
         self._uses = 0
 
+    def exact(self, values: Array) -> Array:
+        """Return the correctly rounded sum of every agent's values, and reveal nothing else."""
+        flat = values.ravel()
+        chunks = [
+            self.both(flat[first : first + _CHUNK], _NOTHING)[0] for first in range(0, flat.size, _CHUNK)
+        ]
+        return np.concatenate(chunks).reshape(values.shape)
+
+    def rounded(self, values: Array) -> Array:
+        """Sum long vectors quickly. Also reveals the binary exponent of each entry's largest summand."""
+        return self.both(_NOTHING, values)[1]
+
+    def both(self, exact: Array, rounded: Array) -> tuple[Array, Array]:
+        """A short exact sum and a rounded one, in the messages of one."""
+        digits, flat = self._padded_digits(exact), rounded.ravel()
+        pads, shift = self._pads(flat.nbytes), np.empty(flat.size, np.int32)
+        words = np.concatenate([digits, np.zeros(flat.size, np.uint64)])
+        tail = words[digits.size :]
+        for sign, pad in pads:
+            (np.add if sign > 0 else np.subtract)(tail, np.frombuffer(pad, "<u8"), out=tail)
+
+        def words_at(largest_exponents: Integers) -> Integers:
+            shift[:] = 62 - self._team.size.bit_length() - largest_exponents
+            tail[:] += np.rint(np.ldexp(flat, shift)).astype(np.int64).view(np.uint64)
+            return words
+
+        total = self._team.sum_words(np.where(flat == 0, -_FRACTION_BITS, np.frexp(flat)[1]), words_at)
+        scaled = total[digits.size :].view(np.int64).astype(np.float64)
+        return self._values_of(total[: digits.size]), np.ldexp(scaled, -shift).reshape(rounded.shape)
+
     def _pads(self, size: int) -> list[tuple[int, bytes]]:
+        if not size:
+            return []
         if self._secrets is None:
             self._secrets = self._team.share_secrets()
         self._uses += 1
@@ -47,37 +80,33 @@ class PaddedSums:
             for secret in secrets
         ]
 
-    def exact(self, values: Array) -> Array:
-        """Return the correctly rounded sum of every agent's values, and reveal nothing else."""
+    def _padded_digits(self, values: Array) -> Integers:
+        """Write the values as the fields of one long integer, and pad that."""
         if not np.isfinite(values).all():
             raise AgentError("its cost is too large to be summed in float64. Scale it down.")
-        flat = values.ravel().tolist()
-        chunks = (self._exact(flat[first : first + _CHUNK]) for first in range(0, len(flat), _CHUNK))
-        return np.array([total for chunk in chunks for total in chunk]).reshape(values.shape)
-
-    def _exact(self, values: list[float]) -> list[float]:
-        pads = self._pads(_BYTES * len(values))
-        padded = bytearray()
-        for index, value in enumerate(values):
-            numerator, denominator = value.as_integer_ratio()
-            whole = (numerator << _FRACTION_BITS) // denominator
-            for sign, pad in pads:
-                whole += sign * int.from_bytes(pad[index * _BYTES : (index + 1) * _BYTES], "little")
-            padded += (whole % _MODULUS).to_bytes(_BYTES, "little")
+        fields = b"".join(
+            ((numerator << _FRACTION_BITS + 1 - power.bit_length()) + _BIAS).to_bytes(_FIELD_BYTES, "little")
+            for numerator, power in map(float.as_integer_ratio, values.tolist())
+        )
+        whole = int.from_bytes(fields, "little")
+        for sign, pad in self._pads(len(fields)):
+            whole += sign * int.from_bytes(pad, "little")
         # 32-bit digits in 64-bit words leave room for the carries.
-        digits = self._team.sum_words(np.frombuffer(padded, "<u4").astype(np.uint64)).reshape(len(values), -1)
-        totals = []
-        for low, high in zip(digits.astype("<u4"), (digits >> 32).astype("<u4"), strict=True):
-            whole = int.from_bytes(low.tobytes(), "little") + (int.from_bytes(high.tobytes(), "little") << 32)
-            totals.append(((whole + _MODULUS // 2) % _MODULUS - _MODULUS // 2) / (1 << _FRACTION_BITS))
-        return totals
+        return np.frombuffer(_lowest_bytes(whole, len(fields)), "<u4").astype(np.uint64)
 
-    def rounded(self, values: Array) -> Array:
-        """Sum long vectors quickly. Also reveals the binary exponent of each entry's largest summand."""
-        exponents = np.where(values == 0, -1074.0, np.frexp(values)[1])
-        shift = (62 - self._team.size.bit_length() - self._team.maximum(exponents)).astype(np.int32)
-        words = np.rint(np.ldexp(values, shift)).astype(np.int64).view(np.uint64).ravel()
-        for sign, pad in self._pads(words.nbytes):
-            (np.add if sign > 0 else np.subtract)(words, np.frombuffer(pad, "<u8"), out=words)
-        total = self._team.sum_words(words).view(np.int64).reshape(values.shape)
-        return np.asarray(np.ldexp(total.astype(np.float64), -shift))
+    def _values_of(self, digits: Integers) -> Array:
+        low, high = (
+            int.from_bytes(half.astype("<u4").tobytes(), "little") for half in (digits, digits >> 32)
+        )
+        fields, bias = _lowest_bytes(low + (high << 32), 4 * digits.size), self._team.size * _BIAS
+        return np.array(
+            [
+                (int.from_bytes(fields[first : first + _FIELD_BYTES], "little") - bias)
+                / (1 << _FRACTION_BITS)
+                for first in range(0, len(fields), _FIELD_BYTES)
+            ]
+        )
+
+
+def _lowest_bytes(whole: int, count: int) -> bytes:
+    return (whole & (1 << 8 * count) - 1).to_bytes(count, "little")

@@ -34,8 +34,8 @@ def reference_optimum(
 
     def totals(x: Array) -> tuple[float, Array, Array]:
         gradient, hessian = derivatives(x, newton)
-        total = sums.exact(np.append(gradient, evaluator.unmasked(np.array([x]))))
-        return float(total[-1]), total[:-1], sums.rounded(hessian)
+        total, hessian = sums.both(np.append(gradient, evaluator.unmasked(np.array([x]))), hessian)
+        return float(total[-1]), total[:-1], hessian
 
     if newton:
         return _newton(totals, start)
@@ -67,6 +67,8 @@ def _newton(totals: Totals, x: Array) -> float | None:
         # The small ridge keeps a singular Hessian solvable.
         ridged = hessian * np.outer(scale, scale) + 1e-13 * unit * np.eye(len(x))
         step = -scale * np.linalg.solve(ridged, gradient * scale)
+        if abs(gradient @ step) <= noise:
+            return value
         trial = totals(x + length * step)
         if length == 1 and abs(trial[0] - value) <= noise:
             # Where the Hessian is singular, a slope can be left that no Newton step follows.

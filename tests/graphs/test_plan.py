@@ -39,7 +39,9 @@ def test_named_graphs_of_every_size_match_the_dense_model(name):
         assert agent.diameter == nx.diameter(graph)
         assert agent.gap == pytest.approx(dense_gap(weights, agent.epsilon), abs=1e-7)
         assert agent.gap > 0
-        assert agent.balanced == np.allclose([weights[0].sum(axis=0), weights[1].sum(axis=1)], 1)
+        assert plan.description["balanced"] == np.allclose(
+            [weights[0].sum(axis=0), weights[1].sum(axis=1)], 1
+        )
         assert size == 1 or agent.mixing_gap == pytest.approx(dense_mixing_gap(weights), abs=1e-5)
         assert json.loads(json.dumps(plan.description)) == plan.description
 
@@ -59,9 +61,9 @@ def test_random_is_seeded_unbalanced_and_well_mixed():
     assert digest("random") == digest("random", 0) != digest("random", 7) == digest("random:7", 3)
     for seed in range(10):
         for size in (3, 4, 32):
-            agent = plan_network("random", size, seed=seed).neighbourhoods[0]
-            assert not agent.balanced
-            assert agent.gap > 0.05
+            graph = plan_network("random", size, seed=seed).description
+            assert not graph["balanced"]
+            assert graph["gap"] > 0.05
 
 
 def test_trees_follow_shortest_paths():
@@ -161,7 +163,7 @@ def test_own_weights_reach_the_agents_and_the_spectrum(name, form):
     agent = plan.neighbourhoods[0]
     np.testing.assert_allclose(matrices_of(plan), weights, atol=1e-15)
     assert agent.gap == pytest.approx(dense_gap(weights, agent.epsilon))
-    assert not agent.balanced
+    assert not plan.description["balanced"]
     assert agent.digest != uniform.neighbourhoods[0].digest
 
 
