@@ -8,9 +8,10 @@ import numpy as np
 
 from rgf_mpi.arrays import Array, Projection
 from rgf_mpi.constraints import Box
+from rgf_mpi.evaluator import Evaluator
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.methods.balance import Balance
-from rgf_mpi.methods.base import Evaluate, State
+from rgf_mpi.methods.base import State
 from rgf_mpi.methods.calibration import ROUNDING, Calibration
 from rgf_mpi.methods.oracles import Oracle
 from rgf_mpi.methods.rgf import Rgf
@@ -45,7 +46,7 @@ class AutomaticRgf(Rgf):
         place: Neighbourhood,
         x0: Array,
         oracle: Oracle,
-        evaluate: Evaluate,
+        evaluator: Evaluator,
         units: Calibration,
         decay: float,
         project: Projection | None,
@@ -63,7 +64,7 @@ class AutomaticRgf(Rgf):
         # A survey's probes would leave a constraint set.
         if project is None and dim <= _MOST_SURVEYED:
             self._axes = np.diag(self._axes)
-            self._survey = Survey(place, evaluate, units, self._axes, caution)
+            self._survey = Survey(place, evaluator, units, self._axes, caution)
         if dim <= _MOST_BALANCED and place.size > 1:
             self._balance = Balance(place, dim)
         if project is not None and not isinstance(project, Box):
@@ -75,11 +76,15 @@ class AutomaticRgf(Rgf):
         )
         self._largest_square *= (max(oracle.mu, 1e-3) / oracle.mu * float(units.scale.max())) ** 2
         self._lanes_in = self.mailbox.inboxes[:, 0, dim : dim + spare_words]
+        # In the variables u: h, the balancing offset, the sum of g since the last balancing, and a last row
+        # that holds the step's surprise, and then g less the offset. One product updates all four.
+        self._rows, self._next_rows = np.zeros((2, 4, dim))
+        self._gradient, self._offset, self._recent, self._last_row = self._rows
+        self._change = np.array([[1.0, 0, 0, 0], [0, 1, 0, 0], [1, 0, 1, 0], [1, -1, 0, 0]])
         self._curvature = units.level / place.size
-        self._gradient = self._along_axes(units.own_slope / self._curvature)
-        self._offset = np.zeros(dim)
+        self._gradient[:] = self._along_axes(units.own_slope / self._curvature)
         if self._balance:
-            self._offset = self._along_axes((units.own_slope - units.slope / place.size) / self._curvature)
+            self._offset[:] = self._along_axes((units.own_slope - units.slope / place.size) / self._curvature)
         self._learning_rate = oracle.directions / (dim + oracle.directions + 1)
         oracle.probe_along(self._axes)
 
@@ -89,43 +94,45 @@ class AutomaticRgf(Rgf):
     def _along_variables(self, gradient: Array) -> Array:
         return np.asarray(np.linalg.solve(self._axes.T, gradient) if self._survey else gradient / self._axes)
 
-    def _surprise(self, k: int) -> Array:
-        """The mean of (slope − h·ζ) ζ over the step's directions."""
+    def _surprise(self, k: int) -> tuple[float, float]:
+        """Return the factor that makes the last row the mean of (slope − h·ζ) ζ, and that row's square."""
+        row = self._last_row
         if self._oracle.directions == 1:
-            zeta: Array = self._direction
-            slope = self._oracle.estimate(k, self.x, zeta) / self._curvature
-            return (slope - float(zeta.dot(self._gradient))) * zeta
+            slope = self._oracle.estimate(k, self.x, row) / self._curvature
+            expected, _, _, square = self._rows.dot(row).tolist()
+            return slope - expected, square
         slopes, zetas = self._oracle.slopes(k, self.x)
-        return np.asarray((np.divide(slopes, self._curvature) - zetas @ self._gradient) @ zetas / len(slopes))
+        np.dot(np.divide(slopes, self._curvature) - zetas @ self._gradient, zetas, out=row)
+        return 1 / len(slopes), float(row.dot(row))
 
     def evaluate(self, k: int) -> None:
         # Bounding what one step can do keeps a steep cost from throwing x far away.
-        g, longest = self._gradient, _LONGEST_STEP / self.step_size(k)
+        factor, longest = 0.0, _LONGEST_STEP / self.step_size(k)
         if not (self._survey and k >= self._survey.start and self._survey.probe(k)):
-            surprise = self._surprise(k)
-            if (length := sqrt(np.vdot(surprise, surprise))) > longest:
-                surprise *= longest / length
-            g, self._gradient = g + surprise, g + self._learning_rate * surprise
-        if self._balance:
-            self._balance.recent += g
-        g = g - self._offset
-        self._direction[:] = self._axes.dot(g) if self._survey else self._axes * g
+            factor, square = self._surprise(k)
+            factor /= max(1.0, abs(factor) * sqrt(square) / longest)
+        change, g = self._change, self._last_row
+        change[0, 3] = self._learning_rate * factor
+        change[2, 3] = change[3, 3] = factor
+        self._rows[...] = change.dot(self._rows, self._next_rows)
+        if self._survey:
+            self._axes.dot(g, self._direction)
+        else:
+            np.multiply(self._axes, g, self._direction)
         self._slope = 1.0 / max(1.0, sqrt(g.dot(g)) / longest)
 
     def update(self, k: int) -> bool:
         super().update(k)
         k, balance, survey, words = k + 1, self._balance, self._survey, len(self.x) + 1
-        balancing, surveying = balance and k >= balance.start, survey and k >= survey.start
+        balancing, surveying = balance and k >= balance.start, survey and survey.talks_at(k)
         if balance and balancing:
             if k == balance.start:
-                balance.open(k, self._along_variables(balance.recent))
+                balance.open(k, self._along_variables(self._recent))
+                self._recent[:] = 0.0
             if (offset := balance.advance(k, self._lanes_in[:, :words])) is not None:
-                self._offset = self._along_axes(offset)
+                self._offset[:] = self._along_axes(offset)
         if survey and surveying and survey.advance(k, self.x, self._lanes_in[:, -words:]):
-            change = np.linalg.solve(self._axes, survey.axes)
-            self._gradient, self._offset = self._gradient @ change, self._offset @ change
-            if balance:
-                balance.recent = balance.recent @ change
+            self._rows[...] = self._rows @ np.linalg.solve(self._axes, survey.axes)
             self._adopt(survey.axes)
         if balancing or surveying:
             self._post_lanes()
@@ -144,7 +151,7 @@ class AutomaticRgf(Rgf):
     def state(self) -> State:
         state = {**super().state(), "gradient": self._gradient, "offset": self._offset}
         if self._balance:
-            state["balance"] = self._balance.state()
+            state["balance"] = {**self._balance.state(), "recent": self._recent}
         if self._survey:
             state["survey"] = self._survey.state()
         if isinstance(self._project, ScaledProjection):
@@ -153,9 +160,10 @@ class AutomaticRgf(Rgf):
 
     def restore(self, state: Mapping[str, Any]) -> None:
         super().restore(state)
-        self._gradient, self._offset = state["gradient"], state["offset"]
+        self._gradient[:], self._offset[:] = state["gradient"], state["offset"]
         if self._balance:
             self._balance.restore(state["balance"])
+            self._recent[:] = state["balance"]["recent"]
         if self._survey:
             self._survey.restore(state["survey"])
             self._adopt(self._survey.axes)

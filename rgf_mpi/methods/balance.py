@@ -5,35 +5,29 @@ So the agents now and then sum their recent mean gradients along the edges, and 
 own lay from the mean. These offsets sum to 0, like masks, and leave the optimum where it is.
 """
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
 from rgf_mpi.arrays import Array
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
-from rgf_mpi.methods.base import State
-from rgf_mpi.methods.lane import Lane
-
-_STORED = ("start", "window_start", "recent", "own", "rows")
+from rgf_mpi.methods.lane import Lane, LaneUser
 
 
-class Balance:
+class Balance(LaneUser):
+    stored = ("start", "window_start", "own", "rows")
+
     def __init__(self, place: Neighbourhood, dim: int) -> None:
         self._agents = place.size
         self.lane = Lane(place, dim)
         # A window must be long enough to average out the oracle's noise, and for the last offsets to act.
         self._shortest = 4 * dim + 20 + place.diameter
         self.window_start, self.start = 0, self._shortest
-        # The sum of this window's gradients.
-        self.recent = np.zeros(dim)
         self.own, self.rows = np.zeros(dim), np.zeros((1, dim))
 
     def open(self, k: int, gradient_sum: Array) -> None:
         """Close the window at step k. The sum comes in the variables x, as the axes may change meanwhile."""
         self.own = gradient_sum / (k - self.window_start)
         self.rows[0] = self.own
-        self.window_start, self.recent = k, np.zeros_like(self.own)
+        self.window_start = k
 
     def advance(self, k: int, heard: Array) -> Array | None:
         """Prepare the lane for step k. Returns the new offset at the step where all agents have theirs."""
@@ -47,11 +41,3 @@ class Balance:
         self.lane.words[:] = 0.0
         self.start = k + max(self._shortest, k // 10)
         return np.asarray(self.own - self.rows[0] / self._agents)
-
-    def state(self) -> State:
-        return {"words": self.lane.words, **{name: getattr(self, name) for name in _STORED}}
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        self.lane.words[:] = state["words"]
-        for name in _STORED:
-            setattr(self, name, state[name])

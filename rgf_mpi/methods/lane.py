@@ -1,9 +1,13 @@
 """Carries small matrices from and to agent 0, a row at a time, in spare words of the steps' messages."""
 
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
 import numpy as np
 
 from rgf_mpi.arrays import Array
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
+from rgf_mpi.methods.base import State
 
 
 class Lane:
@@ -32,10 +36,25 @@ class Lane:
     def push(self, rows: Array, taken: int, heard: Array) -> None:
         """Add the rows of all agents to those of agent 0."""
         row, hop = divmod(taken, self.push_steps)
-        arrived = heard[heard[:, -1] == self._place.rank + 1, :-1].sum(axis=0)
+        arrived = (heard[:, -1] == self._place.rank + 1).dot(heard[:, :-1])
         if self._place.push_to is None:
             if taken:
                 rows[(taken - 1) // self.push_steps] += arrived
         else:
             self.words[:-1] = rows[row] if hop == 0 and row < len(rows) else arrived
             self.words[-1] = self._place.push_to + 1
+
+
+class LaneUser:
+    """A part of a method whose state is its lane's words, and the attributes named in stored."""
+
+    lane: Lane
+    stored: ClassVar[tuple[str, ...]]
+
+    def state(self) -> State:
+        return {"words": self.lane.words, **{name: getattr(self, name) for name in self.stored}}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.lane.words[:] = state["words"]
+        for name in self.stored:
+            setattr(self, name, state[name])

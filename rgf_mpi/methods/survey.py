@@ -6,39 +6,39 @@ the edges, and adopt the axes in which the sum is the identity. The probes take 
 every other step. They are about as wide as x still moves, so a kink counts as the curvature that x feels.
 """
 
-from collections.abc import Mapping
-from typing import Any
+from math import sqrt
 
 import numpy as np
 
 from rgf_mpi.arrays import Array
+from rgf_mpi.evaluator import Evaluator
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
-from rgf_mpi.methods.base import Evaluate, State
 from rgf_mpi.methods.calibration import ROUNDING, Calibration
-from rgf_mpi.methods.lane import Lane
+from rgf_mpi.methods.lane import Lane, LaneUser
 
 # Factors on an axis's length: by one survey, and by all of them together.
 _MOST_STRETCH_AT_ONCE, _MOST_SHRINKING_AT_ONCE, _MOST_STRETCH = 5.0, 30.0, 1e4
-_STORED = (
-    "start",
-    "axes",
-    "width",
-    "centre",
-    "previous_centre",
-    "moved",
-    "value",
-    "changes",
-    "rows",
-    "new_axes",
-)
 
 
-class Survey:
+class Survey(LaneUser):
+    stored = (
+        "start",
+        "axes",
+        "width",
+        "centre",
+        "previous_centre",
+        "moved",
+        "value",
+        "changes",
+        "rows",
+        "new_axes",
+    )
+
     def __init__(
-        self, place: Neighbourhood, evaluate: Evaluate, units: Calibration, axes: Array, caution: float
+        self, place: Neighbourhood, evaluator: Evaluator, units: Calibration, axes: Array, caution: float
     ) -> None:
         """caution is the first step size relative to how fast the graph evens out differences."""
-        self._place, self._evaluate, self._units, self._caution = place, evaluate, units, caution
+        self._place, self._evaluator, self._units, self._caution = place, evaluator, units, caution
         self._dim = dim = len(units.scale)
         self.lane = lane = Lane(place, dim)
         self._noise = max(units.noise, ROUNDING * abs(units.value)) / units.level
@@ -63,14 +63,20 @@ class Survey:
         turn, odd = divmod(k - self.start - self._ends[0], 2)
         if odd or not 0 <= turn <= self._dim**2:
             return False
+        centre = self.centre[0]
         if turn == 0:
-            self.value = sum(self._evaluate(np.repeat(self.centre, 2, axis=0))) / 2
+            self.value = sum(self._evaluator.pair(centre.copy(), centre.copy())) / 2
             return True
         i, j = divmod(turn - 1, self._dim)
         first, second = self.axes[:, i], self.axes[:, j]
-        offset = self.width * (first if i == j else (first + np.sign(j - i) * second) / np.sqrt(2))
-        self.changes[i, j] = np.array(self._evaluate(self.centre + np.array([offset, -offset]))) - self.value
+        offset = (first + second if i <= j else first - second) * (self.width / (2 if i == j else sqrt(2)))
+        ahead, behind = self._evaluator.pair(centre + offset, centre - offset)
+        self.changes[i, j, 0], self.changes[i, j, 1] = ahead - self.value, behind - self.value
         return True
+
+    def talks_at(self, k: int) -> bool:
+        """Whether step k's messages carry a part of the survey."""
+        return k >= self.start and not self._ends[0] < k - self.start < self._ends[1]
 
     def advance(self, k: int, x: Array, heard: Array) -> bool:
         """Prepare the lane for step k. Returns whether the axes have just changed."""
@@ -132,11 +138,3 @@ class Survey:
         scale = self._units.scale[:, None]
         left, lengths, right = np.linalg.svd(axes / scale)
         return np.asarray(scale * (left * np.clip(lengths, 1 / _MOST_STRETCH, _MOST_STRETCH)) @ right)
-
-    def state(self) -> State:
-        return {"words": self.lane.words, **{name: getattr(self, name) for name in _STORED}}
-
-    def restore(self, state: Mapping[str, Any]) -> None:
-        self.lane.words[:] = state["words"]
-        for name in _STORED:
-            setattr(self, name, state[name])

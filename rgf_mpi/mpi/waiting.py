@@ -20,6 +20,7 @@ _GRACE = 3.0
 # In seconds.
 _SHORTEST_SPIN, _LONGEST_SPIN = 200e-6, 0.02
 _SHORTEST_NAP, _LONGEST_NAP = 50e-6, 0.02
+_LONGEST_SWITCH = 50e-6
 # The number of steps over which waits are averaged.
 _BURST = 64
 _TESTS_OF_A_COLLECTIVE = 8
@@ -92,7 +93,8 @@ class Waiter:
             done, tests = partial(_test_all, requests), range(len(requests) // 2 + 1)
             # Ranks that share a core wait for each other's turns, and yielding is the cheapest way to do so.
             # But that still takes the core from a slow agent, so sleep where waits last longer than turns.
-            turns = min(_SHORTEST_SPIN + 2 * self._crowding * self._usual_work, self._longest_turns)
+            turn = self._usual_work + min(self._usual_work, _LONGEST_SWITCH)
+            turns = min(_SHORTEST_SPIN + self._crowding * turn, self._longest_turns)
             # On a sparse graph, an agent runs many steps in one turn and then waits for all of them.
             if self._usual_wait > turns or not _spin(done, tests, started + _BURST * turns):
                 # Naps are a fraction of the wait, or they would feed on each other's delay.
