@@ -47,13 +47,14 @@ def by_hand(cost, dim: int, topology: str, steps: int):
         MPI.Prequest.Startall(requests)
         zeta = generator.standard_normal(dim)
         slope = (cost(x + MU * zeta) - cost(x)) / MU
-        tests = 0
-        while not MPI.Request.Testall(requests):
-            # A test takes in one message at most.
-            tests += 1
-            if tests > len(sources) + 1:
-                os.sched_yield()
-                tests = 0
+        # Faster than Waitall or Testall where ranks share cores. A test takes in one message at most.
+        for request in requests:
+            tests = 0
+            while not request.Test():
+                tests += 1
+                if tests > len(sources):
+                    os.sched_yield()
+                    tests = 0
         total = np.add.reduce(messages)
         pulled = weight * total[0] + EPSILON * y
         y = x - pulled + total[1]

@@ -22,7 +22,7 @@ from rgf_mpi.result import Result
 from rgf_mpi.settings import Settings
 
 # Seconds between looks at the clock's concerns: signals, the time limit, checkpoints and progress.
-_TICK = 0.05
+_TICK = 0.1
 _FIRST_CHECKPOINT, _CHECKPOINT_INTERVAL = 2.0, 60.0
 
 
@@ -70,7 +70,7 @@ class Agent:
     def _iterate(self, exchange: Exchange) -> Outcome | None:
         method, mailbox, callback = self.method, self.method.mailbox, self._settings.callback
         start, wait, heard_control = exchange.start, exchange.wait, mailbox.heard_control
-        evaluate, update = method.evaluate, method.update
+        evaluate, update, trace = method.evaluate, method.update, self.trace
         self._first_step = self._exchanged = k = self.k
         self._began = self._last_tick = now = monotonic()
         self._checkpoint_due = now + _FIRST_CHECKPOINT
@@ -79,6 +79,8 @@ class Agent:
             if now >= next_tick:
                 self._watch_the_clock(now)
                 next_tick = now + _TICK
+            if k >= trace.next_step:
+                trace.record(k, self.evaluator.count, method.x, method.y)
             if k >= self._next_event:
                 outcome = self._attend()
                 if outcome or self._agreements.failing:
@@ -143,9 +145,7 @@ class Agent:
         k, settings, method, agreements = self.k, self._settings, self.method, self._agreements
         if agreements.failing:
             return None
-        if k >= self.trace.next_step:
-            self.trace.record(k, self.evaluator.count, method.x, method.y)
-        due: list[float] = [self.trace.next_step]
+        due: list[float] = []
         if self._settling:
             if k >= self._settling.next_check:
                 agreements.vote(k, self._settling.content(method.x, method.mailbox))

@@ -37,7 +37,7 @@ class Progress:
         if self._style == "bar":
             # The cursor returns at the end, so that any rank's error message replaces the bar.
             sys.stderr.write(f"[{'#' * int(done * _BAR_CELLS):<{_BAR_CELLS}}] {text}\x1b[K\r")
-            self._due, self._bar_is_open = now + 0.1, True
+            self._due, self._bar_is_open = now + 0.05, True
         else:
             sys.stderr.write(f"rgf-mpi: {text.strip()}\n")
             self._due = now + min(max(elapsed, 5), 600)

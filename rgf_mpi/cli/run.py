@@ -14,6 +14,7 @@ from rgf_mpi.errors import InputError
 from rgf_mpi.mpi import launcher
 from rgf_mpi.mpi.ending import say
 from rgf_mpi.mpi.signals import catch_stop_signals
+from rgf_mpi.mpi.startup import shorten_shared_queues
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.outcomes import INTERRUPTED_EXIT_CODE, Outcome
 from rgf_mpi.settings import Settings, check_settings
@@ -46,6 +47,7 @@ def main(argv: list[str]) -> int:
             parser.print_help()
         return 0
     catch_stop_signals()
+    shorten_shared_queues()
     # Flags are parsed after MPI has started, so that n ranks with one mistake give one message.
     with Team(None) as team, ExitStack() as stack:
         from rgf_mpi.session import solve

@@ -40,10 +40,13 @@ class Oracle:
         """Work in the variables u of x = axes · u. A vector stands for a diagonal matrix."""
         self._reach, self._block_end = self.mu * axes.T, 0
 
+    def _fill(self, block: int, zetas: Array) -> None:
+        # A generator for each block makes step k's directions depend on the key and k alone.
+        np.random.Generator(np.random.SFC64([*self._key, block])).standard_normal(out=zetas)
+
     def _draw(self, k: int) -> None:
         block = k // self._block_steps
-        # A generator for each block makes step k's directions depend on the key and k alone.
-        np.random.Generator(np.random.SFC64([*self._key, block])).standard_normal(out=self._zetas)
+        self._fill(block, self._zetas)
         ahead = self._offsets[:, -self.directions :]
         if np.ndim(self._reach) == 2:
             np.matmul(self._zetas, self._reach, out=ahead)
@@ -65,10 +68,17 @@ class Oracle:
     def estimate(self, k: int, x: Array, out: Array) -> float:
         """Write a vector to out, ζ if there is only one, and return the factor that makes it g."""
         if self._the_papers:
-            if k >= self._block_end:
-                self._draw(k)
-            out[...], offset = self._pairs[k % self._block_steps]
-            here, ahead = self._evaluator.pair(x.copy(), x + offset)
+            if self._block_steps == 1:
+                # So long a vector is drawn where it is needed: each copy would be felt.
+                self._fill(k, out)
+                probe = out * self._reach
+                probe += x
+            else:
+                if k >= self._block_end:
+                    self._draw(k)
+                out[...], offset = self._pairs[k % self._block_steps]
+                probe = x + offset
+            here, ahead = self._evaluator.pair(x.copy(), probe)
             return (ahead - here) / self.mu
         slopes, zetas = self.slopes(k, x)
         if self.directions == 1:

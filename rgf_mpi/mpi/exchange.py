@@ -33,7 +33,7 @@ class Exchange:
         ]
         team.waiter.expect_steps_of(inboxes.nbytes)
         self.start = partial(MPI.Prequest.Startall, self.requests)
-        self.wait = partial(team.waiter.wait_for_step, self.requests)
+        self.wait = partial(team.waiter.wait_for_step, self.requests, range(len(inboxes) + 1))
 
     def __enter__(self) -> "Exchange":
         return self

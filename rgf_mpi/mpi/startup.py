@@ -1,5 +1,6 @@
 """Starts MPI, and refuses a set-up in which the ranks could not find each other."""
 
+import os
 import sys
 import time
 import warnings
@@ -10,6 +11,17 @@ from rgf_mpi.mpi import launcher
 
 if TYPE_CHECKING:
     from mpi4py.MPI import Intracomm
+
+_MANY_RANKS = 32
+
+
+def shorten_shared_queues() -> None:
+    """MPICH keeps 1 MB of shared memory for each rank, which counts again in every rank that it talks to.
+
+    All ranks must make the same choice, so this is for the command, whose ranks all run it.
+    """
+    if launcher.ranks_on_host() == launcher.launched_ranks() >= _MANY_RANKS and _ours_to_start():
+        os.environ.setdefault("MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS", "16")
 
 
 def _without_mpi(message: str, shown: bool) -> InputError:

@@ -1,8 +1,8 @@
 """Waits for MPI requests without hogging a core, and without waiting for ever."""
 
 import os
-from collections.abc import Callable, Sequence
-from functools import partial
+import sys
+from collections.abc import Sequence
 from math import inf
 from numbers import Real
 from time import monotonic, sleep
@@ -20,21 +20,38 @@ _GRACE = 3.0
 # In seconds.
 _SHORTEST_SPIN, _LONGEST_SPIN = 200e-6, 0.02
 _SHORTEST_NAP, _LONGEST_NAP = 50e-6, 0.02
-_LONGEST_SWITCH = 50e-6
+# What it takes to switch to another rank and refill the caches.
+_SWITCH = 60e-6
 # The number of steps over which waits are averaged.
 _BURST = 64
+# With more ranks to a core, a round of turns outlasts a nap, and yielding pays only at first.
+_PACKED, _YIELDS_WHEN_PACKED = 12, 8
 _TESTS_OF_A_COLLECTIVE = 8
 _SLOWEST_BYTES_A_SECOND = 2e8
-_test_all = MPI.Request.Testall
 _ALIVE_TAG = 2
 
 
-def _spin(done: Callable[[], bool], tests: range, until: float) -> bool:
-    while monotonic() < until:
+def _done(requests: Sequence[MPI.Request], tests: range) -> bool:
+    """A test may take in only one message, and giving up the core after each would cost a turn apiece.
+
+    Testall would take twice as long, which adds up where ranks share a core.
+    """
+    for request in requests:
         for _ in tests:
-            if done():
-                return True
+            if request.Test():
+                break
+        else:
+            return False
+    return True
+
+
+def _spin(requests: Sequence[MPI.Request], tests: range, until: float, yields: int = sys.maxsize) -> bool:
+    for _ in range(yields):
         os.sched_yield()
+        if _done(requests, tests):
+            return True
+        if monotonic() > until:
+            break
     return False
 
 
@@ -52,6 +69,7 @@ class Waiter:
         self._limit = _DEFAULT_LIMIT
         self._unusual = _UNUSUAL_WAIT
         self._crowding = ranks_on_host() / (os.cpu_count() or 1)
+        self._yields = _YIELDS_WHEN_PACKED if self._crowding > _PACKED else sys.maxsize
         self._usual_wait = self._usual_work = 0.0
         self._longest_turns = _LONGEST_SPIN
         self._last_wait = self._last_pulse = monotonic()
@@ -79,26 +97,22 @@ class Waiter:
     def wait(self, requests: Sequence[MPI.Request]) -> None:
         """Wait for the messages or collectives of the set-up and the report."""
         tests = range(_TESTS_OF_A_COLLECTIVE + len(requests) // 2)
-        # Testall would cost twice as much a turn, and on a crowded host the turns are what takes time.
-        done = requests[0].Test if len(requests) == 1 else partial(_test_all, requests)
-        if self._crowding > 1 or not _spin(done, tests, monotonic() + _SHORTEST_SPIN):
-            self._doze(done, tests, max(self._crowding, 1) * _SHORTEST_NAP)
+        if self._crowding > 1 or not _spin(requests, tests, monotonic() + _SHORTEST_SPIN):
+            self._doze(requests, tests, max(self._crowding, 1) * _SHORTEST_NAP, step=False)
         self._last_wait = monotonic()
 
-    def wait_for_step(self, requests: Sequence[MPI.Request]) -> float:
+    def wait_for_step(self, requests: Sequence[MPI.Request], tests: range) -> float:
         """Returns the time when all are done. The requests start with the receives, in the sources' order."""
         started = monotonic()
-        if not _test_all(requests):
-            # A test may take in only one message, and giving up the core after each would cost a turn apiece.
-            done, tests = partial(_test_all, requests), range(len(requests) // 2 + 1)
+        if not _done(requests, tests):
             # Ranks that share a core wait for each other's turns, and yielding is the cheapest way to do so.
             # But that still takes the core from a slow agent, so sleep where waits last longer than turns.
-            turn = self._usual_work + min(self._usual_work, _LONGEST_SWITCH)
-            turns = min(_SHORTEST_SPIN + self._crowding * turn, self._longest_turns)
+            turns = min(_SHORTEST_SPIN + self._crowding * (self._usual_work + _SWITCH), self._longest_turns)
             # On a sparse graph, an agent runs many steps in one turn and then waits for all of them.
-            if self._usual_wait > turns or not _spin(done, tests, started + _BURST * turns):
+            if self._usual_wait > turns or not _spin(requests, tests, started + _BURST * turns, self._yields):
                 # Naps are a fraction of the wait, or they would feed on each other's delay.
-                self._doze(done, tests, max(self._usual_wait / 2, _SHORTEST_NAP), requests)
+                nap = max(self._usual_wait / 2 - turns / 4, self._crowding * _SWITCH, _SHORTEST_NAP)
+                self._doze(requests, tests, nap, step=True)
         now = monotonic()
         self.seconds += now - started
         self._usual_wait += (now - started - self._usual_wait) / _BURST
@@ -108,15 +122,10 @@ class Waiter:
         self._last_wait = now
         return now
 
-    def _doze(
-        self, done: Callable[[], bool], tests: range, nap: float, receives: Sequence[MPI.Request] = ()
-    ) -> None:
+    def _doze(self, requests: Sequence[MPI.Request], tests: range, nap: float, step: bool) -> None:
         started = last_beat = monotonic()
         heard = dict.fromkeys(self.sources, started)
-        while True:
-            for _ in tests:
-                if done():
-                    return
+        while not _done(requests, tests):
             now = monotonic()
             if self._failure is not None and now > self._deadline:
                 say(f"error: {self._failure}")
@@ -125,9 +134,7 @@ class Waiter:
                 last_beat = now
                 self._tell_alive()
                 heard.update(dict.fromkeys(self.hear_alive(), now))
-                awaited = [
-                    s for i, s in enumerate(self.sources) if not (receives and receives[i].Get_status())
-                ]
+                awaited = [s for i, s in enumerate(self.sources) if not (step and requests[i].Get_status())]
                 if awaited:
                     quietest = min(awaited, key=heard.__getitem__)
                     self._complain(quietest, now - heard[quietest])

@@ -28,7 +28,7 @@ class Trace:
             self._counts[:kept], self._vectors[:kept] = self._counts[::2], self._vectors[::2]
             self._length, self._growth = kept, self._growth**2
         row = self._length
-        self._counts[row] = k, evaluations
+        self._counts[row, 0], self._counts[row, 1] = k, evaluations
         self._vectors[row, 0], self._vectors[row, 1] = x, y
         self._length += 1
         self.next_step = max(k + 1, int(k * self._growth))
