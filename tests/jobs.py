@@ -106,4 +106,6 @@ def rank_processes(job):
 
 
 def is_running(process):
-    return any(int(pid) == process and not state.startswith("Z") for pid, state in _processes("pid", "stat"))
+    return any(
+        int(pid) == int(process) and not state.startswith("Z") for pid, state in _processes("pid", "stat")
+    )

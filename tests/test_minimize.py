@@ -50,6 +50,24 @@ def test_the_iteration_is_one_float64_message_an_edge_a_step(world, monkeypatch,
     assert "Iallreduce" in {call.name for call in log}, "the tap must be able to see a collective"
 
 
+def test_only_rank_0_handles_more_numbers_when_there_are_more_agents(world, monkeypatch, shared_folder):
+    from wiretap import tapped
+
+    def buffers(agents):
+        group = world.Split(world.rank >= agents)
+        comm, log = tapped(group, monkeypatch)
+        if world.rank < agents:
+            minimize(lambda x: x @ x, np.ones(3), "ring", steps=9, comm=comm, out=shared_folder / str(agents))
+        monkeypatch.undo()
+        group.Free()
+        return max((payload.nbytes for call in log for payload in call.payloads), default=0), sum(
+            payload.nbytes for call in log if call.name == "Igather" for payload in call.payloads
+        )
+
+    few, many = buffers(2), buffers(4)
+    assert world.rank > 1 or (few == many) == (world.rank == 1)
+
+
 def test_the_callers_messages_are_left_alone(world):
     mail = world.isend(f"from {world.rank}", (world.rank + 1) % 4, tag=0)
     solve(world)

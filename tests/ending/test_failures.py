@@ -182,3 +182,15 @@ def test_importing_and_help_start_no_mpi():
     job = launch(None, "-c", code)
     assert job.returncode == 0, job.stderr
     assert "--max-evals" in job.stdout
+
+
+def test_the_public_names_load_on_demand():
+    code = (
+        "import sys, rgf_mpi\n"
+        "assert 'numpy' not in sys.modules and not hasattr(rgf_mpi, 'maximize')\n"
+        "print(*(getattr(rgf_mpi, name).__name__ for name in dir(rgf_mpi) if name in rgf_mpi.__all__))"
+    )
+    job = launch(None, "-c", code)
+    assert job.stdout.split() == ["AgentError", "Ball", "InputError", "Mask", "Result", "minimize"], (
+        job.stderr
+    )

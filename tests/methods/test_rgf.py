@@ -111,6 +111,15 @@ def test_directions_are_independent_standard_normals(world):
     assert len(np.unique(zetas)) == zetas.size
 
 
+def test_a_long_vector_moves_along_its_probe(world):
+    slopes = np.linspace(-1, 1, 5000)
+    cost = Recorded(lambda x: slopes @ x)
+    result = minimize(cost, np.ones(5000), steps=1, step_size=0.1, mu=MU, seed=0)
+    zeta = (cost.points[1] - cost.points[0]) / MU
+    assert zeta.std() == pytest.approx(1, abs=0.05)
+    np.testing.assert_allclose(result.x, 1 - 0.1 * (slopes @ zeta) * zeta, rtol=0, atol=1e-10)
+
+
 def test_unbalanced_graph_finds_the_unweighted_minimiser(world):
     centre = np.array([world.rank, -world.rank])
     result = minimize(

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from costs import Quadratics
 
-from rgf_mpi import InputError, Mask, minimize
+from rgf_mpi import AgentError, InputError, Mask, minimize
 from rgf_mpi.graphs.plan import plan_network
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.privacy.masks import DEFAULT_SCALES, draw_coefficients, net_mask
@@ -74,6 +74,25 @@ def test_padded_sums_are_exact_over_the_whole_range(world):
         exact, rounded = sums.exact(values[world.rank]), sums.rounded(values[world.rank])
     assert exact.tolist() == [math.fsum(column) for column in values.T]
     assert (np.abs(rounded - exact) <= 1e-15 * np.abs(values).max(axis=0)).all()
+
+
+@pytest.mark.parametrize("shape", [(1,), (15, 17), (16, 16)])
+def test_sums_on_either_side_of_what_fits_in_a_roll_call(world, shape):
+    generator = np.random.default_rng(1)
+    values = generator.standard_normal((4, *shape)) * 10.0 ** generator.integers(-30, 30, (4, *shape))
+    short = np.array([[-1.7e308, 1, 0], [1.7e308, 2**-70, 0], [-1.7e308, -1, 0], [3, 0, 0]])
+    with Team(world) as team:
+        exact, rounded = PaddedSums(team).both(short[world.rank], values[world.rank].T)
+    assert exact.tolist() == [-1.7e308, 2**-70, 0]
+    assert (np.abs(rounded.T - values.sum(axis=0)) <= 1e-15 * np.abs(values).max(axis=0)).all()
+
+
+@pytest.mark.parametrize("size", [3, 300])
+def test_an_agent_that_fails_instead_of_summing_ends_the_sum(world, size):
+    with pytest.raises(AgentError, match="agent 2 failed"), Team(world) as team:
+        sums = PaddedSums(team)
+        sums.exact(np.ones(1))
+        sums.both(np.array([np.inf if world.rank == 2 else 1.0]), np.ones(size))
 
 
 @pytest.mark.parametrize("kind", ["exact", "rounded"])

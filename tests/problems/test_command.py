@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from jobs import launch, wait_until
+from jobs import is_running, launch, wait_until
 
 from rgf_mpi.errors import AgentError, InputError
 from rgf_mpi.problems.command import CommandCost
@@ -33,13 +33,6 @@ def cost_of(command, persistent=False, timeout=30):
 def evaluate(command, persistent=False, timeout=30, times=1):
     with cost_of(command, persistent, timeout) as cost:
         return [cost(X) for _ in range(times)][-1]
-
-
-def is_running(pid):
-    try:
-        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] != "Z"
-    except OSError:
-        return False
 
 
 @both_modes
