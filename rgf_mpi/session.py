@@ -212,7 +212,7 @@ class _Session:
         record = {
             "status": outcome.status,
             "success": outcome.status == "converged",
-            "message": outcome.message + warning_of(summary),
+            "message": outcome.message + warning_of(summary, settings),
             "agents": team.size,
             "steps": agent.k,
             "evaluations": max(count for count, _ in tallies),

@@ -13,6 +13,7 @@ from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.methods.balance import Balance
 from rgf_mpi.methods.base import State
 from rgf_mpi.methods.calibration import ROUNDING, Calibration
+from rgf_mpi.methods.caution import Caution
 from rgf_mpi.methods.oracles import Oracle
 from rgf_mpi.methods.rgf import Rgf
 from rgf_mpi.methods.scaled_projection import ScaledProjection
@@ -54,19 +55,17 @@ class AutomaticRgf(Rgf):
         dim = len(x0)
         # The oracle's second moment grows like m + 4.
         first = 0.7 / ((dim + 3) / oracle.directions + 1)
-        # Where curvatures differ by s, the agents' mean feels one of about 1 − α s² / (the graph's gap).
-        caution = 0.5 * first / place.mixing_gap**0.75
-        stiffness = max(1.0, units.spread, caution * units.eigenvalue_spread**2)
+        self._balance = Balance(place, dim) if dim <= _MOST_BALANCED and place.size > 1 else None
+        caution = Caution(first, place.mixing_gap, self._balance.window if self._balance else 0)
+        stiffness = max(1.0, units.spread, caution.before_a_survey(units.eigenvalue_spread))
         # Steps stay long until the start is forgotten; then the paper's decay sets in.
         patience = 5 / first
         self._axes = units.scale / sqrt(stiffness)
-        self._survey = self._balance = None
+        self._survey = None
         # A survey's probes would leave a constraint set.
         if project is None and dim <= _MOST_SURVEYED:
             self._axes = np.diag(self._axes)
             self._survey = Survey(place, evaluator, units, self._axes, caution)
-        if dim <= _MOST_BALANCED and place.size > 1:
-            self._balance = Balance(place, dim)
         if project is not None and not isinstance(project, Box):
             project = ScaledProjection(project, units.scale)
         self._lanes = [part.lane for part in (self._balance, self._survey) if part]

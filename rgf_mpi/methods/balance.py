@@ -19,8 +19,8 @@ class Balance(LaneUser):
         self._agents = place.size
         self.lane = Lane(place, dim)
         # A window must be long enough to average out the oracle's noise, and for the last offsets to act.
-        self._shortest = 4 * dim + 20 + place.diameter
-        self.window_start, self.start = 0, self._shortest
+        self.window = 4 * dim + 20 + place.diameter
+        self.window_start, self.start = 0, self.window
         self.own, self.rows = np.zeros(dim), np.zeros((1, dim))
 
     def open(self, k: int, gradient_sum: Array) -> None:
@@ -39,5 +39,5 @@ class Balance(LaneUser):
         if taken < summed + self.lane.pull_steps:
             return None
         self.lane.words[:] = 0.0
-        self.start = k + max(self._shortest, k // 10)
+        self.start = k + max(self.window, k // 10)
         return np.asarray(self.own - self.rows[0] / self._agents)

@@ -14,6 +14,7 @@ from rgf_mpi.arrays import Array
 from rgf_mpi.evaluator import Evaluator
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.methods.calibration import ROUNDING, Calibration
+from rgf_mpi.methods.caution import Caution
 from rgf_mpi.methods.lane import Lane, LaneUser
 
 # Factors on an axis's length: by one survey, and by all of them together.
@@ -35,9 +36,8 @@ class Survey(LaneUser):
     )
 
     def __init__(
-        self, place: Neighbourhood, evaluator: Evaluator, units: Calibration, axes: Array, caution: float
+        self, place: Neighbourhood, evaluator: Evaluator, units: Calibration, axes: Array, caution: Caution
     ) -> None:
-        """caution is the first step size relative to how fast the graph evens out differences."""
         self._place, self._evaluator, self._units, self._caution = place, evaluator, units, caution
         self._dim = dim = len(units.scale)
         self.lane = lane = Lane(place, dim)
@@ -125,10 +125,7 @@ class Survey(LaneUser):
         values, vectors = np.linalg.eigh(hessian)
         # The sum is convex, so a negative eigenvalue shows the size of the survey's error.
         values = np.maximum(values + 2 * max(-values[0], 0.0), 1e-12)
-        inequality = np.linalg.norm(spread @ vectors / np.sqrt(values), 2) ** 2
-        # Steps must suit each agent's own curvature too, and stay short where those differ much.
-        values, vectors = np.linalg.eigh((vectors * values) @ vectors.T + 0.3 * spread)
-        values *= np.clip(self._caution * inequality / values.mean(), 1.0, 30.0)
+        values, vectors = np.linalg.eigh(self._caution.stiffness(values, vectors, spread))
         values = np.clip(values, _MOST_STRETCH_AT_ONCE**-2, _MOST_SHRINKING_AT_ONCE**2)
         # Longer steps help only where x is still on its way; elsewhere they would let it roam.
         descent = -(gradient @ vectors) * np.sign(self.moved @ vectors)

@@ -67,9 +67,12 @@ def summarise(
     }
 
 
-def warning_of(summary: Mapping[str, Any]) -> str:
+def warning_of(summary: Mapping[str, Any], settings: Settings) -> str:
     """A Lipschitz cost keeps a far too long step from diverging, but not from doing harm."""
     costs = summary["curves"]["cost_at_mean"] if summary["curves"] else [None]
     if costs[0] is None or costs[-1] <= costs[0] + 0.01 * abs(costs[0]):
         return ""
-    return " The cost is higher than at the start: unless that was near the optimum, lower step_size."
+    cure = "lower step_size"
+    if settings.step_size == "auto":
+        cure = "try method 'tracking'" + ("" if settings.mask == "none" else ", or a weaker mask")
+    return f" The cost is higher than at the start: unless that was near the optimum, {cure}."

@@ -65,6 +65,25 @@ def test_a_seeded_masked_run_says_that_it_is_not_private(world, seed):
     assert ["not private" in str(warning.message) for warning in caught] == expected
 
 
+@pytest.mark.parametrize("scale", [5, 10, 20])
+def test_curved_masks_slow_automatic_steps_but_do_not_throw_them_off(world, scale):
+    from scipy import optimize
+
+    generator = np.random.default_rng(0)
+    features = generator.uniform(-1, 1, (240, 12)) + 0.5 * generator.uniform(-1, 1, (240, 1))
+    labels = np.sign(features @ generator.standard_normal(12) + generator.logistic(size=240))
+    own = LinearCost("logistic", features[world.rank :: 4], labels[world.rank :: 4], 1 / 4, 0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        masked = {"mask": "quadratic", "mask_scale": scale, "seed": 1}
+        result = minimize(own, np.zeros(12), "paper", vectorized=True, **masked)
+
+    def total(x):
+        return np.logaddexp(0, -labels * (features @ x)).sum() + x @ x
+
+    assert total(result.x) < 1.05 * optimize.minimize(total, np.zeros(12)).fun
+
+
 def test_padded_sums_are_exact_over_the_whole_range(world):
     generator = np.random.default_rng(0)
     values = generator.standard_normal((4, 5000)) * 10.0 ** generator.integers(-320, 300, (4, 5000))
@@ -89,10 +108,12 @@ def test_sums_on_either_side_of_what_fits_in_a_roll_call(world, shape):
 
 @pytest.mark.parametrize("size", [3, 300])
 def test_an_agent_that_fails_instead_of_summing_ends_the_sum(world, size):
-    with pytest.raises(AgentError, match="agent 2 failed"), Team(world) as team:
-        sums = PaddedSums(team)
+    def sum_twice(sums):
         sums.exact(np.ones(1))
         sums.both(np.array([np.inf if world.rank == 2 else 1.0]), np.ones(size))
+
+    with pytest.raises(AgentError, match="agent 2 failed"), Team(world) as team:
+        sum_twice(PaddedSums(team))
 
 
 @pytest.mark.parametrize("kind", ["exact", "rounded"])

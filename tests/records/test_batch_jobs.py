@@ -139,6 +139,14 @@ def test_format_1_opens_and_resumes(tmp_path, method):
     assert run(2, *flags, out=out)["x"] == pytest.approx([-1.1725776399195644], abs=1e-4)
 
 
+def test_format_1_resumes_in_the_middle_of_a_survey_and_of_a_balancing(tmp_path):
+    out, flags = shutil.copytree(FORMAT_1 / "survey", tmp_path / "run"), ("--dim", 3, "--seed", 1)
+    resumed = run(2, *flags, "--steps", 120, "--resume", out=out)
+    assert resumed["x"] == pytest.approx(
+        run(2, *flags, "--steps", 120, out=tmp_path / "whole")["x"], abs=1e-6
+    )
+
+
 def test_a_newer_format_is_refused_not_taken_for_damage(tmp_path):
     np.savez(tmp_path / "next.npz", format_version=2)
     with pytest.raises(InputError, match="newer rgf-mpi"):
