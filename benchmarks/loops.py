@@ -2,6 +2,7 @@
 
 import os
 import time
+import tracemalloc
 
 import numpy as np
 from mpi4py import MPI
@@ -125,7 +126,11 @@ def race(names: list[str], seconds: float, rounds: int):
     return table
 
 
-def share_in_cost(seconds: float, slow_ranks: int, steps: int) -> float:
+def automatic(cost, dim: int, topology: str, steps: int):
+    return minimize(cost, np.ones(dim), topology, steps=steps).x
+
+
+def share_in_cost(loop, seconds: float, slow_ranks: int, steps: int) -> float:
     """The part of a whole call that rank 0 spends computing, when the first ranks' costs take that long."""
     inside = 0.0
     # Where ranks share cores, processor time makes the time lost to the others count against the share.
@@ -139,8 +144,27 @@ def share_in_cost(seconds: float, slow_ranks: int, steps: int) -> float:
         inside += clock() - started
         return x @ x
 
-    minimize(cost, np.ones(10), steps=1)
     barrier()
-    inside, started = 0.0, time.perf_counter()
-    minimize(cost, np.ones(10), steps=steps)
+    started = time.perf_counter()
+    loop(cost, 10, "exponential", steps)
     return inside / (time.perf_counter() - started)
+
+
+def shares_in_cost(seconds: float, slow_ranks: int, steps: int, rounds: int) -> list[float]:
+    automatic(make_cost(10), 10, "exponential", 1)
+    # The hand-written loop has no set-up to spread over its steps, and may be slow.
+    runs = [(automatic, steps), (library, steps), (by_hand, steps // 10)]
+    shares = [
+        [share_in_cost(loop, seconds, slow_ranks, count) for loop, count in runs] for _ in range(rounds)
+    ]
+    return np.median(shares, axis=0).tolist()
+
+
+def allocated() -> int:
+    """The most bytes that Python and NumPy hold during a masked run on a ring, on any rank but 0."""
+    cost = make_cost(10)
+    # The first run is for the imports.
+    for start_tracing in (lambda: None, tracemalloc.start):
+        start_tracing()
+        minimize(cost, np.zeros(10), "ring", steps=20, mask="affine")
+    return WORLD.allreduce(tracemalloc.get_traced_memory()[1] if WORLD.rank else 0, MPI.MAX)

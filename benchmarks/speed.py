@@ -33,7 +33,7 @@ def steps(sizes: list[int]) -> None:
     names = ["library", "by_hand"] + ["disropt"] * bool(importlib.util.find_spec("disropt"))
     header("ranks", "graph", "m", "µs a step", "ours / by hand", "DISROPT / ours")
     for ranks in sizes:
-        seconds, rounds = (0.3, 9) if ranks < 50 else (1.5, 5)
+        seconds, rounds = (0.3, 15) if ranks < 50 else (1.5, 7)
         for topology, dim, (ours, by_hand, *peer) in on_ranks(ranks, "loops", "race", names, seconds, rounds):
             behind = f"{median_ratio(peer[0], ours):.1f}" if peer else "not installed"
             row(
@@ -51,12 +51,11 @@ def start(sizes: list[int]) -> None:
     job = ("-m", "rgf_mpi.run")
     commands = {
         "one step of a given size, no report": (*job, "--steps", 1, "--no-report", "--step-size", 0.01),
-        "one step, after the probes for automatic steps": (*job, "--steps", 1, "--no-report"),
-        "the same, with the report and its reference solve": (*job, "--steps", 1),
+        "one automatic step, with its probes, the report and the reference solve": (*job, "--steps", 1),
         "a whole job with no flags": job,
     }
     baseline, *times = zip(
-        *([seconds_of(mpiexec, ranks, *command) for command in (bare, *commands.values())] for _ in range(3)),
+        *([seconds_of(mpiexec, ranks, *command) for command in (bare, *commands.values())] for _ in range(5)),
         strict=True,
     )
     header(f"{ranks} ranks, from launch to exit", "seconds", "against importing NumPy and starting MPI")
@@ -73,20 +72,23 @@ peaks = MPI.COMM_WORLD.gather(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 if peaks: print(f"{{max(peaks[1:]):.1f}}")"""
         return mpiexec(ranks, "-c", code).split()[-1]
 
-    header("ranks", "steps", "peak MB of a rank other than 0", "with only NumPy and MPI")
-    for ranks, count in [(2, 10_000), (2, 1_000_000), *((ranks, 100) for ranks in sizes if ranks > 4)]:
+    header("ranks", "steps", "peak MiB of a rank other than 0", "with only NumPy and MPI")
+    for ranks, count in [(2, 10_000), (2, 1_000_000), *((ranks, 2000) for ranks in sizes if ranks > 4)]:
         job = f"from rgf_mpi.cli.main import main; assert main(['run', '--steps', '{count}']) == 0"
         row(ranks, f"{count:,}", peak(ranks, job), peak(ranks, "import numpy"))
+    header("ranks on a ring", "peak KiB that a run allocates on a rank other than 0")
+    for ranks in sizes:
+        row(ranks, f"{on_ranks(ranks, 'loops', 'allocated') / 1024:.0f}")
 
 
 def waiting(sizes: list[int]) -> None:
-    header("case", "share of the time inside the slow cost")
+    header("share of the time inside the slow cost", "automatic steps", "given steps", "by hand")
     for case, ranks, *load in [
         ("2 ranks, both costs take 1 ms", 2, 0.001, 2, 2000),
         ("16 ranks, one cost takes 1 ms", 16, 0.001, 1, 2000),
-        ("16 ranks, one cost takes 10 ms", 16, 0.01, 1, 200),
+        ("16 ranks, one cost takes 10 ms", 16, 0.01, 1, 300),
     ]:
-        row(case, f"{on_ranks(ranks, 'loops', 'share_in_cost', *load):.1%}")
+        row(case, *(f"{share:.1%}" for share in on_ranks(ranks, "loops", "shares_in_cost", *load, 3)))
 
 
 def graphs(sizes: list[int]) -> None:
