@@ -69,7 +69,7 @@ class Waiter:
         self._limit = _DEFAULT_LIMIT
         self._unusual = _UNUSUAL_WAIT
         self._crowding = ranks_on_host() / (os.cpu_count() or 1)
-        self._yields = _YIELDS_WHEN_PACKED if self._crowding > _PACKED else sys.maxsize
+        self._yields = sys.maxsize
         self._usual_wait = self._usual_work = 0.0
         self._longest_turns = _LONGEST_SPIN
         self._last_wait = self._last_pulse = monotonic()
@@ -88,7 +88,11 @@ class Waiter:
 
     def expect_steps_of(self, received_bytes: int) -> None:
         """Long messages move only while their ranks are awake, so allow for the time to copy them."""
-        self._longest_turns = _LONGEST_SPIN + self._crowding * received_bytes / _SLOWEST_BYTES_A_SECOND
+        copying = self._crowding * received_bytes / _SLOWEST_BYTES_A_SECOND
+        self._longest_turns = _LONGEST_SPIN + copying
+        self._yields = (
+            _YIELDS_WHEN_PACKED if self._crowding > _PACKED and copying < _LONGEST_SPIN else sys.maxsize
+        )
 
     @property
     def _beat(self) -> float:
