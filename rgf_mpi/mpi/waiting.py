@@ -71,7 +71,7 @@ class Waiter:
         self._crowding = ranks_on_host() / (os.cpu_count() or 1)
         self._yields = sys.maxsize
         self._usual_wait = self._usual_work = 0.0
-        self._longest_turns = _LONGEST_SPIN
+        self._copying = 0.0
         self._last_wait = self._last_pulse = monotonic()
         # In the waits of steps.
         self.seconds = 0.0
@@ -88,11 +88,9 @@ class Waiter:
 
     def expect_steps_of(self, received_bytes: int) -> None:
         """Long messages move only while their ranks are awake, so allow for the time to copy them."""
-        copying = self._crowding * received_bytes / _SLOWEST_BYTES_A_SECOND
-        self._longest_turns = _LONGEST_SPIN + copying
-        self._yields = (
-            _YIELDS_WHEN_PACKED if self._crowding > _PACKED and copying < _LONGEST_SPIN else sys.maxsize
-        )
+        self._copying = self._crowding * received_bytes / _SLOWEST_BYTES_A_SECOND
+        naps_pay = self._crowding > _PACKED and self._copying < _LONGEST_SPIN
+        self._yields = _YIELDS_WHEN_PACKED if naps_pay else sys.maxsize
 
     @property
     def _beat(self) -> float:
@@ -111,7 +109,8 @@ class Waiter:
         if not _done(requests, tests):
             # Ranks that share a core wait for each other's turns, and yielding is the cheapest way to do so.
             # But that still takes the core from a slow agent, so sleep where waits last longer than turns.
-            turns = min(_SHORTEST_SPIN + self._crowding * (self._usual_work + _SWITCH), self._longest_turns)
+            turns = min(_SHORTEST_SPIN + self._crowding * (self._usual_work + _SWITCH), _LONGEST_SPIN)
+            turns += self._copying
             # On a sparse graph, an agent runs many steps in one turn and then waits for all of them.
             if self._usual_wait > turns or not _spin(requests, tests, started + _BURST * turns, self._yields):
                 # Naps are a fraction of the wait, or they would feed on each other's delay.
