@@ -20,7 +20,7 @@ _GRACE = 3.0
 # In seconds.
 _SHORTEST_SPIN, _LONGEST_SPIN = 200e-6, 0.02
 _SHORTEST_NAP, _LONGEST_NAP = 50e-6, 0.02
-# What it takes to switch to another rank and refill the caches.
+# What it takes to switch to another rank and refill the caches. A step takes a rank about two.
 _SWITCH = 60e-6
 # The number of steps over which waits are averaged.
 _BURST = 64
@@ -109,8 +109,8 @@ class Waiter:
         if not _done(requests, tests):
             # Ranks that share a core wait for each other's turns, and yielding is the cheapest way to do so.
             # But that still takes the core from a slow agent, so sleep where waits last longer than turns.
-            turns = min(_SHORTEST_SPIN + self._crowding * (self._usual_work + _SWITCH), _LONGEST_SPIN)
-            turns += self._copying
+            turn = self._usual_work + 2 * _SWITCH
+            turns = min(_SHORTEST_SPIN + self._crowding * turn, _LONGEST_SPIN) + self._copying
             # On a sparse graph, an agent runs many steps in one turn and then waits for all of them.
             if self._usual_wait > turns or not _spin(requests, tests, started + _BURST * turns, self._yields):
                 # Naps are a fraction of the wait, or they would feed on each other's delay.
