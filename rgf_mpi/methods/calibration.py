@@ -3,6 +3,7 @@
 The unit of cost, the *level*, is twice the largest drop of F along one variable. A variable's *scale* is
 the h at which F(x + h) − 2F(x) + F(x − h) reaches that level. Both follow any change of units, both are
 secants over real step lengths and so mean something at a kink, and masks cancel out of both.
+For rgf, which feels each agent's own curvature, a few scales may then be shortened.
 """
 
 from collections.abc import Callable, Iterable
@@ -118,9 +119,12 @@ class _History:
 
 
 def _search(
-    probe: Prober, guess: Array, offset: Callable[[int, float], Array], slopes: Array
+    probe: Prober, guess: Array, offset: Callable[[int, float], Array], slopes: Array, concavity: Array
 ) -> tuple[Array, float] | None:
-    """Return each axis's scale and the level, or None if F falls along no axis. Fills in the slopes."""
+    """Return each axis's scale and the level, or None if F falls along no axis.
+
+    Fills in the slopes, and the concavity: how far the agents' costs bend down, over how far F bends up.
+    """
     count = len(guess)
     history = _History(count)
     lengths, scales = _FIRST_PROBE * guess, guess
@@ -132,11 +136,12 @@ def _search(
         if not active.size or not probe.affords(active.size):
             break
         own, parts = probe.segments(offset(j, lengths[j]) for j in active.tolist())
-        low, high, middle, size = probe.total(np.column_stack([own, np.abs(own).max(axis=1)])).T
+        extras = np.abs(own).max(axis=1), np.maximum(own @ [-1.0, -1.0, 2.0], 0.0)
+        low, high, middle, size, sag = probe.total(np.column_stack([own, *extras])).T
         resolution = 30 * (probe.rounding + probe.jitter + ROUNDING * size)
-        bend, slope, drop = (
+        bend, slope, drop, sag = (
             np.where(change > resolution, change, 0.0)
-            for change in (low + high - 2 * middle, np.abs(high - low) / 2, -np.minimum(low, high))
+            for change in (low + high - 2 * middle, np.abs(high - low) / 2, -np.minimum(low, high), sag)
         )
         # The shortest probe that is felt gives the truest slope.
         truer = (bend + slope > 0) & (lengths[active] < shortest[active])
@@ -159,6 +164,7 @@ def _search(
             if attempt == 5:
                 break
             continue
+        concavity[active] = sag / np.maximum(bend, level / 9)
         scales, settled = history.lengths_at(level)
         settled |= np.isfinite(room) & (scales >= room) | (np.isinf(shortest) & (scales > 1e7 * guess))
         tried, lengths = lengths, scales.copy()
@@ -205,6 +211,15 @@ def _noise(probe: Prober, offset: Array) -> float:
     return noise if noise > 10 * probe.rounding else 0.0
 
 
+def _evened_out(scales: Array, concavity: Array) -> Array:
+    """Shorten the variables along which the costs are unusually concave, as a mask is where F is flat.
+
+    The spread, measured along random directions, would miss those few, and x would run away along them.
+    """
+    usual = max(0.3, 1.5 * _median(concavity))
+    return scales / np.sqrt(np.maximum(concavity / usual, 1.0))
+
+
 def _spreads(probe: Prober, offsets: Iterable[Array], level: float) -> tuple[float, float]:
     if not probe.affords(_SPREAD_PROBES):
         return 1.0, 1.0
@@ -233,8 +248,10 @@ def calibrate(probe: Prober, *, each_variable: bool, with_spread: bool) -> Calib
 
     magnitude = np.abs(centre) if each_variable else np.array([np.linalg.norm(centre)])
     guess = np.where(magnitude > 1e-12, magnitude, 1.0)
-    slopes = np.zeros((2, len(guess)))
-    scales, level = _search(probe, guess, offset, slopes) or _assume(probe, guess, offset)
+    slopes, concavity = np.zeros((2, len(guess))), np.zeros(len(guess))
+    scales, level = _search(probe, guess, offset, slopes, concavity) or _assume(probe, guess, offset)
+    if with_spread:
+        scales = _evened_out(scales, concavity)
     scale = np.broadcast_to(scales, dim).copy()
     noise = _noise(probe, scale * diagonal())
     normals = (generator.standard_normal(dim) for _ in range(_SPREAD_PROBES))

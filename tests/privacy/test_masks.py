@@ -84,6 +84,20 @@ def test_curved_masks_slow_automatic_steps_but_do_not_throw_them_off(world, scal
     assert total(result.x) < 1.05 * optimize.minimize(total, np.zeros(12)).fun
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_curved_mask_does_not_drive_x_along_a_variable_that_the_sum_hardly_feels(world, seed):
+    curvatures, optimum = np.array([0.002, *np.ones(29)]), np.linspace(1, 2, 30)
+
+    def cost(x):
+        return (x - optimum) ** 2 @ curvatures
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        masked = {"mask": "quadratic", "mask_scale": 0.1, "seed": seed}
+        result = minimize(cost, np.zeros(30), "paper", steps=1000, vectorized=True, **masked)
+    assert cost(result.x) < 1e-3 * cost(np.zeros(30))
+
+
 def test_padded_sums_are_exact_over_the_whole_range(world):
     generator = np.random.default_rng(0)
     values = generator.standard_normal((4, 5000)) * 10.0 ** generator.integers(-320, 300, (4, 5000))
