@@ -121,6 +121,13 @@ def model(sizes: list[int]) -> None:
             row(name, f"{agents:,}", sources, *(f"{float(f'{figure:.2g}'):,g}" for figure in figures))
 
 
+def processor_ticks() -> np.ndarray:
+    """On Linux: the time that a virtual machine's host has given to others, and all time."""
+    stat = Path("/proc/stat")
+    ticks = [int(word) for word in stat.read_text().split()[1:9]] if stat.exists() else [0]
+    return np.array([ticks[-1], sum(ticks)])
+
+
 def main() -> None:
     parts = {part.__name__: part for part in (steps, start, memory, waiting, graphs, model)}
     parser = argparse.ArgumentParser(description=__doc__)
@@ -130,7 +137,11 @@ def main() -> None:
     if unknown := set(flags.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()}")
     for name in flags.parts or parts:
+        before = processor_ticks()
         parts[name](flags.ranks)
+        stolen, total = processor_ticks() - before
+        if stolen:
+            print(f"\nThe virtual machine's host withheld {stolen / total:.1%} of the processors' time.")
 
 
 if __name__ == "__main__":
