@@ -158,6 +158,7 @@ def first_gradient(problem: Problem, x: Array, value: float, noise: Noise) -> As
         hidden = (np.abs(changes) < SIGNIFICANT * noise.at(value)) & (np.abs(steps) < share * scale / 2)
         wanted = np.where(hidden & (share < 1), share * scale, 0.0)
     slopes = _divided(changes, steps)
+    noise.sensitivity = float(np.abs(slopes) @ np.abs(x))
     if x.any() or len(x) < 2:
         return slopes, scale
     # A start at 0 says nothing of the units, so one longer step each measures the curvatures.
