@@ -52,9 +52,10 @@ def _plane(point: Array, steps: Array, values: Array, noise: float, of_cost: boo
     values[-1] is at their centroid. A convex function lies under the plane there by some d ≥ 0, and then its
     tangent misses the k + 1 corners by (k + 1) d in all. This bounds the error even across a kink.
     """
-    if not np.isfinite(values).all():
-        return None
     changes, to_steps = values[1:] - values[0], inverse(steps)
+    # This trace is the steps' rank. If rounding has merged or undone some, they say nothing of one direction.
+    if not (np.isfinite(values).all() and np.sum(to_steps * steps.T) > steps.shape[1] - 0.5):
+        return None
     gradient = changes[:-1] @ to_steps
     rounding = ROUNDING * (abs(values[0]) + np.abs(gradient) @ np.abs(point))
     noise = max(noise, rounding, last_digit(values) / 12**0.5 if of_cost else 0.0)

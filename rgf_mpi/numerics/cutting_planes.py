@@ -26,7 +26,7 @@ from rgf_mpi.numerics.constants import (
     WITNESSES,
 )
 from rgf_mpi.numerics.cuts import Cuts, constraint_cut, cost_cut
-from rgf_mpi.numerics.differences import sizes
+from rgf_mpi.numerics.differences import resolved, sizes
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.metric import inverse, radii
 from rgf_mpi.numerics.noise import Noise
@@ -82,11 +82,15 @@ class CuttingPlanes(Stored):
 
     def __init__(self, feasible: FeasibleSet, noise: Noise) -> None:
         self.feasible, self.noise = feasible, noise
-        self.start(feasible.problem.x0, np.empty((0, 0)), np.inf)
+        self.forget()
+
+    def forget(self) -> None:
+        self.start(self.feasible.problem.x0, np.empty((0, 0)), np.inf)
 
     def start(self, x: Array, axes: Array, level: float) -> None:
-        """Forget all cuts. Along each of the axes, the cost rises to about that level."""
+        """Begin without cuts. Along each of the axes, the cost rises to about that level."""
         self.cuts = Cuts.none(len(x), axes.shape[1])
+        axes = resolved(self.feasible.problem, x, axes) if axes.size else axes
         # The axes of the proximal term, those of the Dikin ellipsoid, and its centre.
         self.trust, self.axes, self.centre = axes, axes, x
         # The decrease that the cuts leave open within the trust region, now and when that was last set.
@@ -116,6 +120,11 @@ class CuttingPlanes(Stored):
     def looks_convex(self) -> bool:
         """Noise contradicts a cut now and then. If many are, the rest bound nothing either."""
         return self.contradicted <= self.count / 10
+
+    @property
+    def are_under_way(self) -> bool:
+        """Whether there are cuts to go on with. They stay true wherever x has moved since."""
+        return self.count > 0 and self.looks_convex
 
     def widen(self, x: Array, height: float) -> None:
         """Take the next cuts where the cost has risen by that height."""

@@ -62,6 +62,22 @@ def along_bounds(problem: Problem, x: Array, axes: Array, within: float = 1.0) -
     return np.asarray(turned)
 
 
+def resolved(problem: Problem, x: Array, axes: Array) -> Array:
+    """Return the axes, thickened where rounding would flatten their ellipsoid around x.
+
+    A direction that differences lose in that way would seem to have no slope and no error.
+    """
+    free = problem.lower < problem.upper
+    least = _SHORTEST * np.maximum(np.abs(x), radii(axes))[free, None]
+    least[least == 0] = _SHORTEST
+    if not np.isfinite(scaled := axes[free] / least).all():
+        return axes
+    left, thicknesses, right = np.linalg.svd(scaled, full_matrices=False)
+    thickened = axes.copy()
+    thickened[free] += least * (left * np.maximum(1 - thicknesses, 0.0)) @ right
+    return thickened
+
+
 def stencil(problem: Problem, x: Array, steps: Array) -> Array:
     """Return the steps turned, reversed or shortened to fit the bounds and mu, and lengthened to change x."""
     if problem.mu is not None:
@@ -70,6 +86,7 @@ def stencil(problem: Problem, x: Array, steps: Array) -> Array:
     shares = np.abs(steps).T / np.maximum(_SHORTEST * np.abs(x), 1e-150)
     shares = shares if steps.ndim == 1 else shares.max(axis=1)
     steps = steps / np.where(shares > 0, np.minimum(shares, 1.0), 1.0)
+    steps = steps if steps.ndim == 1 else resolved(problem, x, steps)
     if not (np.minimum(problem.upper - x, x - problem.lower) < radii(steps)).any():
         return steps
     steps = along_bounds(problem, x, steps)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import GROWTH, LEAST_RISE, MOST_RISE, MOST_SHORTENINGS, SIGNIFICANT
+from rgf_mpi.numerics.constants import GROWTH, LEAST_RISE, MOST_RISE, MOST_SHORTENINGS, PRECISION, SIGNIFICANT
 from rgf_mpi.numerics.differences import along_bounds, probe, room_along, sizes
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.requests import Asking
@@ -57,9 +57,10 @@ def poll(
     problem = feasible.problem
     axes = along_bounds(problem, x, axes, _AT_BOUND)
     room = room_along(problem, x, axes)
-    farthest = room_along(problem._replace(lower=x - reach, upper=x + reach), x, axes)
-    half = sizes(problem, x) / 2
-    nearby = room_along(problem._replace(lower=x - half, upper=x + half), x, axes)
+    shortest, nearby, farthest = (
+        room_along(problem._replace(lower=x - move, upper=x + move), x, axes)
+        for move in (PRECISION * np.abs(x), sizes(problem, x) / 2, reach)
+    )
     trials = np.where(room < _AT_BOUND, 0.0, np.minimum(np.minimum(room, nearby), 1.0))
     lengths, rises = np.zeros_like(trials), np.full_like(trials, np.nan)
     # The longest probe that rose too little and the shortest that rose too much; the lowest value, and where.
@@ -81,7 +82,8 @@ def poll(
         lengths[asked], rises[asked] = trials[asked], found[asked]
         lower = values < lowest - np.maximum(SIGNIFICANT * noise, 1e-3 * (value - lowest))
         lowest[lower], lowest_at[lower] = values[lower], trials[lower]
-        unchanged |= found == 0
+        # On the scale of x's own last digits, every cost changes in steps.
+        unchanged |= (found == 0) & (trials > shortest)
         failed |= asked & np.isnan(found)
         too_short, too_long = found < LEAST_RISE * level, asked & ~(found <= MOST_RISE * level)
         short[too_short], long[too_long] = trials[too_short], trials[too_long]

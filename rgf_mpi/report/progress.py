@@ -47,8 +47,9 @@ class Progress:
         elapsed, gained = now - self._first[0], done - self._first[1]
         text = f"{done:4.0%}  {count}"
         if gained > 0 and done < 1:
+            # This is the time to the end of the budget, and most runs converge long before.
             minutes, seconds = divmod(round(elapsed * (1 - done) / gained), 60)
-            text += f", {minutes}:{seconds:02d} left"
+            text += f", at most {minutes}:{seconds:02d} left"
         if self._style == "bar":
             self._draw(f"[{'#' * int(done * _BAR_CELLS):<{_BAR_CELLS}}] {text}")
             self._due = now + 0.05

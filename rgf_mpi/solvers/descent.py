@@ -285,15 +285,17 @@ class Descent(Solver):
         if self.kink and self.kink["value"] < self.value:
             self.x, self.value = self.kink["x"], self.kink["value"]
             self.test.noise.restore(self.kink["noise"])
-        planes, cuts_before = self.test.planes, self.test.planes.count
-        axes = None if self.stage == "cuts" else self.probe_axes()
+        planes = self.test.planes
+        axes = None if self.stage == "cuts" or planes.are_under_way else self.probe_axes()
         outcome = yield from self.test.run(self.x, self.value, self.start_value, axes, self.problem.tol)
         self.x, self.value, self.axes = outcome.x, outcome.value, outcome.axes
         self.steps = self.changes = self.steps[:0]
         self.is_fresh, self.kinks_left, self.kink = False, 0, {}
         if outcome.termination is not None:
+            # A run that is resumed with another tol gets a test of its own.
             self.stage = "test"
-        elif self.HANDS_OVER_TO_CUTS and planes.count != cuts_before and planes.looks_convex:
+            planes.forget()
+        elif self.HANDS_OVER_TO_CUTS and planes.are_under_way:
             self.stage = "cuts"
         else:
             yield from self._differentiate()

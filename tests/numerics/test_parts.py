@@ -125,3 +125,22 @@ def test_a_request_in_many_variables_is_evaluated_in_batches():
     sums = np.concatenate([batch.sum(axis=1) for batch in batches])
     assert len(sums) == request.size == 1502
     np.testing.assert_array_equal(request.at_ends(sums)[0] - sums[0], np.where(point % 2, 1, np.nan))
+
+
+@pytest.mark.parametrize("thickness", [0.0, 1e-30])
+def test_a_metric_that_has_lost_a_variable_proves_nothing(thickness):
+    """x is the minimum in the other two variables."""
+
+    def cost(x):
+        return np.abs(x - [1, 2, 3]).sum()
+
+    x, axes = np.array([1, 2, 2.5]), np.array([[1, 0, 1], [0, 1, 1], [0, 0, thickness]])
+    outcome = run(TerminationTest(problem_of(np.zeros(3))).run(x, cost(x), 6.0, axes, 1e-6), cost)
+    assert outcome.termination is None
+    assert outcome.value < cost(x)
+
+
+def test_a_gradient_has_every_direction_however_thin_the_steps():
+    x, steps = np.ones(2), 1e-6 * np.array([[1, 1], [1, 1 + 1e-14]])
+    found = run(gradient(problem_of(x), x, 0.0, steps), lambda z: (z - x) @ [3, -2])
+    np.testing.assert_allclose(found, [3, -2], rtol=1e-3)

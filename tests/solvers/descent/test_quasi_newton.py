@@ -47,9 +47,9 @@ def answer(solver, cost):
     return list(points)
 
 
-def solve(cost, x0, budget=1000, **options):
+def solve(cost, x0, budget=1000, kind=Descent, **options):
     """The budget is in units of m + 1."""
-    solver, points = Descent(problem_of(x0, **options)), []
+    solver, points = kind(problem_of(x0, **options)), []
     while not isinstance(end := solver.ask(), Termination) and len(points) < budget * (len(x0) + 1):
         points += answer(solver, cost)
     status, message = end[:2] if isinstance(end, Termination) else ("max_evals", "")
@@ -227,21 +227,44 @@ def test_a_solver_that_is_stored_again_and_again_asks_for_the_same_bits(cost, op
     assert count > 10
 
 
-@pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 7), marks=pytest.mark.slow)], ids=str)
-def test_generated_problems_have_no_false_success(monkeypatch, seeds):
+class WithoutHandOver(Descent):
+    """As the outer iteration of rgf descends."""
+
+    HANDS_OVER_TO_CUTS = False
+
+
+@pytest.fixture
+def generated(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    generated, counts = importlib.import_module("generated"), Counter()
-    for problem in (family(seed) for family in generated.FAMILIES.values() for seed in seeds):
-        options = problem.options
-        lower = [-np.inf if low is None else low for low, _ in options.get("bounds", [(None, None)])]
-        result = solve(
-            lambda x, costs=problem.costs: costs[0](x) + costs[1](x),
-            problem.x0,
-            lower=np.array(lower),
-            project=options.get("project"),
-            tol=options["tol"],
-        )
-        counts.update(generated.judge(problem, result.x, result.success))
+    return importlib.import_module("generated")
+
+
+def judged(generated, problem, kind=Descent):
+    options = problem.options
+    result = solve(
+        lambda x: problem.costs[0](x) + problem.costs[1](x),
+        problem.x0,
+        kind=kind,
+        lower=np.array([-np.inf if low is None else low for low, _ in options.get("bounds", [(None, None)])]),
+        project=options.get("project"),
+        tol=options["tol"],
+    )
+    return generated.judge(problem, result.x, result.success)
+
+
+@pytest.mark.parametrize(
+    ("family", "seed", "kind"),
+    [("penalty", 20029, Descent), ("valley", 50021, WithoutHandOver), ("penalty", 50005, WithoutHandOver)],
+    ids=["no plateau", "no rounded variable", "no lost variable"],
+)
+def test_a_start_on_a_steep_wall_is_left(generated, family, seed, kind):
+    assert "solved" in judged(generated, generated.FAMILIES[family](seed), kind)
+
+
+@pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 7), marks=pytest.mark.slow)], ids=str)
+def test_generated_problems_have_no_false_success(generated, seeds):
+    problems = [family(seed) for family in generated.FAMILIES.values() for seed in seeds]
+    counts = Counter(column for problem in problems for column in judged(generated, problem))
     assert counts["false successes"] == counts["worse than the start"] == 0
     assert counts["solved"] >= 0.9 * counts["runs"]
     assert counts["solved and said so"] >= 0.75 * counts["solved"]
