@@ -1,9 +1,10 @@
-"""Both methods beside COBYQA, pycma and Nelder-Mead, on 48 hard problems, with no option set.
+"""Both methods beside pycma and Nelder-Mead, on 48 hard problems, with no option set.
 
 RGF_MPI_TEST_DATA=FOLDER python benchmarks/data_profile.py --figure data-profile.png
 
 rgf and coordinated run on 4 ranks, and are judged by the worst agent's x. The others see the whole cost,
-and are credited with any point that they evaluate. Every evaluation counts.
+and are credited with any point that they evaluate. Every evaluation counts. COBYQA runs only if --solvers
+names it: it is made for smooth costs, and takes minutes for each of the larger problems.
 """
 
 import argparse
@@ -187,7 +188,7 @@ def draw(results: dict, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--solvers", nargs="+", choices=STYLES, default=list(STYLES))
+    parser.add_argument("--solvers", nargs="+", choices=STYLES, default=[s for s in STYLES if s != "COBYQA"])
     parser.add_argument(
         "--keep", type=Path, help="a folder for each solver's results; those in it are reused"
     )
