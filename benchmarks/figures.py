@@ -1,42 +1,81 @@
-"""Measures every figure of the manual again, and draws its pictures. This takes hours on two cores.
+"""Measures every figure of the manual again, and draws its pictures. This takes about three hours.
 
 RGF_MPI_TEST_DATA=FOLDER python benchmarks/figures.py [PAGE ...]
 
 It needs the extra 'benchmarks', and prints each command's tables under the name of the page that has them.
+For diffprivlib's accuracy, name the Python of an environment that has it in DIFFPRIVLIB_PYTHON.
 """
 
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-PICTURES = "docs/figures"
+# Development has looked at no seed from here on. After tuning on these, move on to new ones.
+FRESH = "--first 1000000 --count 250"
+OTHER_FAMILIES = "penalty simplex ball nonnegative covariates ridge plateau"
+
+
+def scripts(*commands: str) -> list[str]:
+    return [f"python benchmarks/{command}" for command in commands]
+
+
+def baselines(name: str, decay: float, problem: str) -> str:
+    return (
+        f"rgf-mpi compare {problem} --epsilon 0.1 --max-evals 10000 --seeds 9 --out $SCRATCH/{name} "
+        "--methods rgf 'dgd --topology ring' push-sum push-pull "
+        f"--networks 'paper --step-size 1 --step-decay {decay}' 'paper --step-size search' "
+        "'paper --step-size search --oracle coordinate' "
+        f"&& cp $SCRATCH/{name}/comparison.png $PICTURES/paper-baselines-{name}.png"
+    )
+
+
+def tutorial(name: str) -> str:
+    """Run the page's first program."""
+    program = f"awk '/^```$/ && on {{exit}} on; /^```python/ {{on = 1}}' docs/tutorials/{name}.md"
+    return f"{program} > $SCRATCH/tutorial.py && cd $SCRATCH && python tutorial.py"
+
+
 COMMANDS = {
-    "benchmark": [
-        "generated.py --methods coordinated rgf pycma",
-        "data_profile.py",
-        f"published.py more-wild --figure {PICTURES}/more-wild.png",
+    "benchmark": scripts(
+        f"generated.py {FRESH} --families valley --methods coordinated rgf pycma",
+        f"generated.py {FRESH} --families {OTHER_FAMILIES} --methods coordinated rgf",
+        "data_profile.py --figure $PICTURES/data-profile.png",
+        "published.py more-wild --figure $PICTURES/more-wild.png",
         "published.py nist",
         "noise_floor.py",
+    ),
+    "fitting": scripts("standard_errors.py", "residuals.py"),
+    "constraints": scripts(
+        *(f"constraints.py {part}" for part in ("peers", "rgf", "agents", "epidemic", "honesty"))
+    ),
+    "privacy": scripts("privacy.py", "privacy.py --recoveries", "privacy.py --audit"),
+    "differential-privacy": scripts(
+        "private_accuracy.py --figure $PICTURES/private-accuracy.png --diffprivlib=$DIFFPRIVLIB_PYTHON"
+    ),
+    "networks": scripts("networks.py"),
+    "paper": [
+        "rgf-mpi reproduce --out $SCRATCH/paper && cd $SCRATCH/paper "
+        "&& for picture in *.png; do cp $picture $PICTURES/paper-$picture; done",
+        baselines("polynomial", 0.6, "--problem polynomial"),
+        baselines("logistic", 0.5, "--dim 2 --mask-scale 2"),
     ],
-    "fitting": ["standard_errors.py", "residuals.py"],
-    "constraints": [f"constraints.py {part}" for part in ("peers", "rgf", "agents", "epidemic", "honesty")],
-    "privacy": [
-        "privacy.py",
-        "privacy.py --recoveries",
-        "privacy.py --audit",
-        f"private_accuracy.py --figure {PICTURES}/private-accuracy.png",
+    "reports": [
+        "mpiexec -n 4 python -m rgf_mpi.run --topology paper --seed 1 --out $SCRATCH/run "
+        "&& rgf-mpi report $SCRATCH/run && cp $SCRATCH/run/report/convergence.png $PICTURES"
     ],
-    "networks": ["networks.py"],
-    "performance": [
-        "speed.py",
+    "tutorials": [tutorial("calibrate-an-ode"), f"{tutorial('dispatch')} && cp dispatch.png $PICTURES"],
+    "performance": scripts(
+        "speed.py steps automatic --ranks 2 16",
+        "speed.py start --ranks 100",
         "key_agreement.py",
         "study.py",
         "launch_overhead.py",
         "loading.py",
         "workers.py",
-    ],
+    ),
 }
 
 
@@ -46,10 +85,18 @@ def main(pages: list[str]) -> int:
     if not os.environ.get("RGF_MPI_TEST_DATA"):
         sys.exit("Set RGF_MPI_TEST_DATA to the folder that holds tables/ and nist/.")
     failures = 0
-    for page in pages or COMMANDS:
-        for command in COMMANDS[page]:
-            print(f"\n## {page}: python benchmarks/{command}\n", flush=True)
-            failures += bool(subprocess.call([sys.executable, *f"benchmarks/{command}".split()], cwd=ROOT))
+    with tempfile.TemporaryDirectory() as scratch:
+        environment = os.environ | {
+            "PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}",
+            "RGF_MPI_TEST_DATA": os.path.abspath(os.environ["RGF_MPI_TEST_DATA"]),
+            "PICTURES": str(ROOT / "docs" / "figures"),
+            "SCRATCH": scratch,
+        }
+        for page in pages or COMMANDS:
+            for command in COMMANDS[page]:
+                print(f"\n## {page}: {command}\n", flush=True)
+                # Without splitting into words, so that paths may hold blanks.
+                failures += bool(subprocess.call(f"IFS=; {command}", shell=True, cwd=ROOT, env=environment))
     return failures
 
 

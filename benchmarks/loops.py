@@ -146,6 +146,18 @@ def automatic(cost, dim: int, topology: str, steps: int):
     return minimize(cost, np.ones(dim), topology, steps=steps).x
 
 
+def automatic_and_given(steps: int, rounds: int) -> list[list[float]]:
+    """Return the times of whole calls, which take equally many steps."""
+    cost, times = make_cost(10), [[], []]
+    for _ in range(rounds):
+        for loop, own in zip((automatic, library), times, strict=True):
+            barrier()
+            started = time.perf_counter()
+            loop(cost, 10, "exponential", steps)
+            own.append(time.perf_counter() - started)
+    return times
+
+
 def share_in_cost(loop, seconds: float, slow_ranks: int, steps: int) -> float:
     """The part of a whole call that rank 0 spends computing, when the first ranks' costs take that long."""
     inside = 0.0

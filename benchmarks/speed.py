@@ -51,6 +51,14 @@ def steps(sizes: list[int]) -> None:
             )
 
 
+def automatic(sizes: list[int]) -> None:
+    header("ranks", "an automatic step / a given one, with 10 variables")
+    for ranks in sizes:
+        row(
+            ranks, f"{median_ratio(*on_ranks(ranks, 'loops', 'automatic_and_given', 20_000 // ranks, 7)):.2f}"
+        )
+
+
 def start(sizes: list[int]) -> None:
     ranks, bare = max(sizes), ("-c", "import numpy; from mpi4py import MPI")
     job = ("-m", "rgf_mpi.run")
@@ -134,7 +142,7 @@ def processor_ticks() -> np.ndarray:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (steps, start, memory, waiting, graphs, model)}
+    parts = {part.__name__: part for part in (steps, automatic, start, memory, waiting, graphs, model)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--ranks", type=int, nargs="+", default=[2, 4, 16, 100])

@@ -58,12 +58,18 @@ def add_data_flags(group: "argparse._ArgumentGroup") -> None:
     add("--label", metavar="COLUMN", help="by name, or by position from 1 (default: the last)")
     add("--drop-columns", metavar="A,B", action="append", help="columns to leave out")
     add("--drop-missing", action="store_true", help="leave out rows with missing cells")
-    add("--missing", type=_codes, action="extend", metavar="CODE", help="a number that means a missing value")
+    add(
+        "--missing",
+        type=_codes,
+        action="extend",
+        metavar="CODE",
+        help="numbers that mean a missing value, such as -200,-999",
+    )
     add("--header", action=argparse.BooleanOptionalAction, help="whether there is one (default: detect)")
     add("--encoding", metavar="NAME", help="their encoding, and a graph file's (default: detect)")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or position")
     add("--decimal", metavar="MARK", help="the decimal mark, . or , (default: detect)")
-    add("--positive", metavar="CLASS", help="the class that counts as +1; all others are -1")
+    add("--positive", metavar="CLASS", help="the class that counts as +1; all others, of at most 100, are -1")
     add(
         "--split-by-label",
         type=float,

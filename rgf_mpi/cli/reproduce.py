@@ -25,11 +25,16 @@ def _parser() -> Parser:
     add = parser.add_argument
     add("names", nargs="*", metavar="EXPERIMENT", help=f"{', '.join(EXPERIMENTS)} (default: all)")
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for figures and numbers")
-    add("--quick", action="store_true", help="fewer seeds and steps, with the same settings")
+    add("--quick", action="store_true", help="3 seeds and 500 steps, or 200 on the rings")
     add("--seeds", type=int, metavar="N", help="the number of seeds for each setting")
     add("--steps", type=int, metavar="K", help="the number of steps of each run")
     add("--launcher", metavar="COMMAND", help="such as 'srun --mpi=pmi2' (default: mpiexec)")
-    add("--timeout", type=float, metavar="SECONDS", help="for each launch (default: by its size)")
+    add(
+        "--timeout",
+        type=float,
+        metavar="SECONDS",
+        help="for each launch (default: 120, plus for each rank 3 and a millisecond a step)",
+    )
     add("--overwrite", action="store_true", help="replace these experiments' earlier files in DIR")
     return parser
 

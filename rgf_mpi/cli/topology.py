@@ -70,7 +70,7 @@ def _parser() -> Parser:
         "--export",
         type=Path,
         metavar="FILE",
-        help="write it as .edges, .csv, .graphml, .gml, .net, .mtx or .json",
+        help="write it as .edges, .txt, .csv, .tsv, .graphml, .gml, .net, .mtx or .json, perhaps with .gz",
     )
     add("--overwrite", action="store_true", help="let --draw and --export replace a file")
     add("--json", action="store_true", help="print the figures as JSON")

@@ -21,6 +21,16 @@ _MOST_GAIN_OF_TOP = 0.5
 class Compressor:
     """The base of all compressors. A subclass defines encode and decode, and is passed as ``compress=``.
 
+    The bytes that count are those of the arrays that encode returns. A checkpoint does not hold a
+    compressor's own state. This one sends half precision::
+
+        class Half(Compressor):
+            def encode(self, values):
+                return (values.astype(np.float16),)
+
+            def decode(self, arrays, count):
+                return arrays[0].astype(float)
+
     Attributes:
         gain: The share γ of a full mixing step that stays stable on copies so rough.
     """

@@ -62,6 +62,7 @@ def _normal_cdf(x: float) -> float:
 
 
 def _delta(epsilon: float, mu: float) -> float:
+    # The Gaussian mechanism's exact curve: δ = Φ(μ/2 − ε/μ) − e^ε Φ(−μ/2 − ε/μ).
     # Where the second term underflows, leaving it out errs on the safe side.
     tail = _normal_cdf(-mu / 2 - epsilon / mu)
     return _normal_cdf(mu / 2 - epsilon / mu) - (exp(epsilon + log(tail)) if tail > 1e-300 else 0.0)

@@ -25,7 +25,9 @@ class Mask(NamedTuple):
     """A family of functions of your own, for ``minimize(mask=Mask(draw, value))``.
 
     ``draw(rng, dim)`` returns the coefficients of one random function, always as many.
-    ``value(coefficients, x)`` evaluates that function.
+    ``value(coefficients, x)`` evaluates that function::
+
+        Mask(draw=lambda rng, dim: rng.standard_normal(dim), value=lambda c, x: np.sin(c @ x))
     """
 
     draw: Callable[[Any, int], Any]

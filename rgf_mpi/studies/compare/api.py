@@ -140,13 +140,30 @@ def compare(
 ) -> Comparison:
     """Run every method on every network with every seed, on an MPI rank for each cost.
 
+    A seed sets the probes, masks and lost messages, a method's rng, each rank's global generators of NumPy
+    and Python, and the generators that a listed cost holds. All seeds share a random graph, and a built-in
+    problem's data.
+
+    Each run is scored afterwards, outside its budget. That takes about 600 evaluations an agent, or 20 for
+    each agent in the job if that is more. A seed that has ended keeps its last error. Evaluations are the
+    busiest agent's, and bytes the agents' mean. Without truth, 17 evaluations of each answer measure the
+    noise. Errors are floored at four standard deviations, at the rounding of F, and at the amount by which
+    a cost was found below optimum.
+
+    The comparison ends with an error only if a cost or a metric fails at the start, if a network or a common
+    option is refused whatever the method, or if every run failed or was refused.
+
+    The folder out, like that of the result's save(folder), gets comparison, sweep and search as .png and
+    .pdf; table.md, and table.csv in full precision; search.csv; and curves.csv, with a row for each run and
+    scored step. The result's rows are named tuples, which pandas.DataFrame takes as they are.
+
     Args:
         costs: A function of x for each agent, as for launch. Or a function of the number of agents and the
             seed, which returns such a list. x0, optimum and truth may be made by such functions too.
         x0: The start of all agents, or a row for each.
         methods: A list of names, Methods, or dicts of options such as {"method": "rgf", "step_size": 0.1};
             or a dict of those, by label. A method that needs a step size and has none gets a search, as
-            does one with step_size="search".
+            does one with step_size="search". A method's options override a network's, and both the common.
         networks: The same for graphs: "ring", or {"topology": "ring", "message_loss": 0.3}.
         seeds: How many, or which.
         optimum: F*. Default: the lowest cost that is found.
@@ -154,8 +171,13 @@ def compare(
         metrics: Functions by name. Each takes the agents' x as rows, and returns a number to draw over time.
         sweep: One name and its values, for each of which the comparison is repeated. The name is "agents",
             "costs", an option, an attribute of a Method, or a keyword of the function that makes the costs.
+            The values may be a dict, by label. An attribute is set on a copy of the method, so work out
+            what depends on it in start, and not in __init__.
         agents: How many, where a function makes the costs.
-        out: A folder for the figure, the table and the runs. Runs that are in it are not repeated.
+        out: A folder that all ranks see; for the command, rank 0 suffices. A run that has finished in its
+            runs/ is not repeated, unless the functions' code, the values that they use or the files of the
+            modules that they name have changed. The command checks the files of --cost, --truth, --data and
+            the first two words of --command.
         overwrite: Discard those runs.
         progress: As for launch.
         launcher: As for launch.

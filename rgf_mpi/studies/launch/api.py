@@ -109,18 +109,37 @@ def launch(
 ) -> JobResult:
     """Minimise the sum of the costs in an MPI job with one rank for each. This process starts no MPI.
 
+    The default launcher is the mpiexec beside the MPI library that mpi4py will load, or else that on PATH.
+    Inside a Slurm step, the ranks share the step's cores. Open MPI is told to allow root, and more ranks
+    than cores. Neither it nor Intel MPI binds ranks to cores, unless the launcher's flags, your environment
+    or your mca-params.conf ask for that; with the last two, Open MPI 5 starts no more ranks than cores.
+
+    The launcher has 40 seconds to start the ranks, plus 2 for each rank on a core. stall_limit replaces the
+    40, down to 10. While srun waits in the queue, the limit is an hour. On an interrupt the launcher gets
+    SIGTERM, and after 3 seconds whatever is left of the job on this host is killed.
+
     Args:
         costs: A function of x for each agent. Lambdas, closures and a notebook's functions work.
             Each rank gets a copy of its own only; this process sees them all.
         x0: The start of all agents, as numbers or as a dict of names; or a list with one for each.
         progress: Whether to show it; or "bar" or "lines", to choose how.
-        launcher: A command such as "srun --mpi=pmi2". Default: the mpiexec of this environment's MPI.
+        launcher: A command such as "srun --mpi=pmi2". The number of ranks is appended with -n.
         options: Any of minimize's, except comm. For local, local_bounds, constraints and coupling, a list
             has an entry for each agent. A callback runs on every rank, not in this process.
 
+    Returns:
+        The fields of a Result, for the job as a whole. With a given step size, x is the mean of the agents'
+            iterates. nfev is the busiest agent's, and local is a list by agent. `agents` holds each agent's
+            own Result, and `record` the content of result.json. `plot(path)` draws the agents' disagreement
+            and the cost, or its error if you give `optimum`; it needs the plot extra. For those curves each
+            agent evaluates its cost after the run, outside nfev and max_evals: at most 40 times, or 5% as
+            often as in the run if that is more. With report=False there is no plot, and with a given step
+            size no fun.
+
     Raises:
         InputError: For a bad cost, setting or graph.
-        AgentError: When an agent fails, with its traceback and the best point so far.
+        AgentError: When an agent fails, with its traceback and the best point so far. That point is None
+            if the job had to be aborted, because a rank crashed or the others were busy for several seconds.
     """
     refuse_to_be_a_rank("launch")
     refuse_unknown(options)
