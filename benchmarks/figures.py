@@ -44,7 +44,7 @@ COMMANDS = {
         f"generated.py {FRESH} --families {OTHER_FAMILIES} --methods coordinated rgf",
         "data_profile.py --figure $PICTURES/data-profile.png",
         "published.py more-wild --figure $PICTURES/more-wild.png",
-        "published.py nist",
+        "published.py nist --solvers residuals coordinated least_squares",
         "noise_floor.py",
     ),
     "fitting": scripts("standard_errors.py", "residuals.py"),
