@@ -36,9 +36,10 @@ class Progress:
 
     def __call__(self, k: int, evaluations: int) -> None:
         done = min(1.0, max(k / (self._steps or inf), evaluations / (self._max_evals or inf)))
-        self.show(done, f"step {k:,}, {evaluations:,} evaluations")
+        # The share is of the budget, and most runs converge long before its end.
+        self.show(done, f"step {k:,}, {evaluations:,} evaluations", "at most ")
 
-    def show(self, done: float, count: str) -> None:
+    def show(self, done: float, count: str, hedge: str = "") -> None:
         now = monotonic()
         if self._first is None:
             self._first, self._due = (now, done), now + self._delay
@@ -47,9 +48,8 @@ class Progress:
         elapsed, gained = now - self._first[0], done - self._first[1]
         text = f"{done:4.0%}  {count}"
         if gained > 0 and done < 1:
-            # This is the time to the end of the budget, and most runs converge long before.
             minutes, seconds = divmod(round(elapsed * (1 - done) / gained), 60)
-            text += f", at most {minutes}:{seconds:02d} left"
+            text += f", {hedge}{minutes}:{seconds:02d} left"
         if self._style == "bar":
             self._draw(f"[{'#' * int(done * _BAR_CELLS):<{_BAR_CELLS}}] {text}")
             self._due = now + 0.05
