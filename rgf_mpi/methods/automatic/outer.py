@@ -93,9 +93,11 @@ class OuterIteration(Descent):
             move = yield from self._follow(step, length, self._epoch_steps)
             moved = _coordinates(axes, move)
             cosine = moved @ wanted / np.linalg.norm(moved) / length
-            factor = constants.GROW if cosine > constants.ALIGNED else constants.SHRINK
+            is_usable = cosine > constants.USABLE and self.gradient @ move < 0
+            # Every epoch that is taken again is shorter, so the retries end.
+            factor = constants.GROW if is_usable and cosine > constants.ALIGNED else constants.SHRINK
             self._time = min(self._time * factor, constants.LONGEST_TIME)
-            if cosine > constants.USABLE and self.gradient @ move < 0:
+            if is_usable:
                 return np.asarray(move * (moved @ wanted / (moved @ moved)))
         self._time = constants.FIRST_TIME
         return step

@@ -85,6 +85,7 @@ def test_a_projection_is_as_good_as_bounds_on_columns_of_any_size(world, loss, f
         return loss(rows @ x - rows @ (best / scales)).sum() + (best == 0) @ (x * scales)
 
     result = solve(cost, np.ones(4), tol=1e-9, **feasible)
+    assert result.success
     np.testing.assert_allclose(result.x * scales, best, atol=1e-2 if loss is np.square else 1e-5)
 
 

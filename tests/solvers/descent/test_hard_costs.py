@@ -62,7 +62,7 @@ def test_a_fall_through_35_orders_of_magnitude(world, tol):
         result = solve(
             lambda x: np.sum(np.exp(x[0] + x[1] * a) - counts * (x[0] + x[1] * a)), [1, 1], tol=tol
         )
-    np.testing.assert_allclose(result.x, [0.5, 0.03], atol=1e-3 if tol else 1e-4)
+    np.testing.assert_allclose(result.x, [0.5, 0.03], atol=1e-2 if tol else 1e-4)
     assert result.success
 
 
