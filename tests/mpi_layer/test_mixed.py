@@ -12,7 +12,11 @@ import pytest
 from jobs import ENVIRONMENT, ROOT, RUN, launch, result_in, the_one_error
 
 RECIPE = (ROOT / "docs/how-to/clusters.md").read_text().partition("## Each site")[2].partition("\n## ")[0]
-LIBRARY = "import rgf_mpi; print('x', *rgf_mpi.minimize({}, [0.0, 0.0], method='coordinated').x)"
+# The line is one write, since rank 0 prints at the same time.
+LIBRARY = (
+    "import rgf_mpi; x = rgf_mpi.minimize({}, [0.0, 0.0], method='coordinated').x; "
+    r"print('\nx %s %s\n' % tuple(x), end='')"
+)
 AND = (":", "-n", 1, sys.executable)
 
 
