@@ -99,10 +99,10 @@ def conclude(found: Findings) -> Termination:
     obstacle = _obstacle(found)
     if obstacle or not found.error <= found.allowed:
         termination = Termination(
-            Status.STALLED, f"Stalled: {obstacle or _shortfall(found)}", found.noise > 0
+            Status.STALLED, f"Stalled: {obstacle or _shortfall(found)}", bool(found.noise)
         )
     else:
-        termination = Termination(Status.CONVERGED, _success(found), found.noise > 0)
+        termination = Termination(Status.CONVERGED, _success(found), bool(found.noise))
     if found.flat and not obstacle:
         return termination.adding(f"The cost does not change along {found.flat}, so x is not unique.")
     return termination

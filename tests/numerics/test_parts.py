@@ -5,9 +5,11 @@ import pytest
 from scipy import optimize
 from terms import problem_of
 
+from rgf_mpi.core.status import Termination
 from rgf_mpi.numerics.cuts import cost_cut
 from rgf_mpi.numerics.differences import gradient
 from rgf_mpi.numerics.feasible import FeasibleSet, nonnegative_least_squares
+from rgf_mpi.numerics.messages import Findings, conclude
 from rgf_mpi.numerics.metric import LimitedMemory, bfgs_update
 from rgf_mpi.numerics.noise import Noise, last_digit
 from rgf_mpi.numerics.requests import Request
@@ -144,3 +146,9 @@ def test_a_gradient_has_every_direction_however_thin_the_steps():
     x, steps = np.ones(2), 1e-6 * np.array([[1, 1], [1, 1 + 1e-14]])
     found = run(gradient(problem_of(x), x, 0.0, steps), lambda z: (z - x) @ [3, -2])
     np.testing.assert_allclose(found, [3, -2], rtol=1e-3)
+
+
+@pytest.mark.parametrize("error", [0.0, 2.0])
+def test_a_termination_travels_whatever_type_its_noise_has(error):
+    termination = conclude(Findings(error, 1.0, noise=np.float64(0.1)))
+    assert Termination.decode(termination.encode()).noisy is True
