@@ -57,7 +57,7 @@ nav:
       - explanation/methods.md
       - explanation/termination.md
       - explanation/coordinated.md
-      - explanation/automatic-steps.md
+      - explanation/leaderless.md
       - explanation/privacy.md
       - explanation/paper.md
       - explanation/benchmark.md

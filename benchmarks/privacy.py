@@ -13,7 +13,7 @@ from itertools import permutations
 
 import numpy as np
 from launching import header, on_ranks, row
-from spy import audit, automatic, costs, inference, recoveries, sums, vectors
+from spy import audit, costs, inference, recoveries, sums, trackers, vectors
 
 from rgf_mpi import AgentError
 from rgf_mpi.graphs.plan import plan_network
@@ -35,12 +35,12 @@ SPIES = {"rank 0": (0,), "neighbour": (2,), "two colluders": (0, 2)}
 
 
 def overheard(view, options):
-    """Return this rank's evidence from x and y, and the means to explain any partial sum."""
+    """Return this rank's evidence from the vectors in the clear, and the means to explain any partial sum."""
     if options["method"] == "coordinated":
         return [], sums.linear_maps(view)
     if "step_size" in options:
         return vectors.of_given_steps(view, options["method"]), {}
-    return automatic.of_automatic_steps(view), {}
+    return trackers.of_the_trackers(view), {}
 
 
 def trial(world, name: str, mask: str, scale: float | None, seed: int, steps: int):
@@ -49,7 +49,7 @@ def trial(world, name: str, mask: str, scale: float | None, seed: int, steps: in
 
     truth, x0 = costs.draw_costs(np.random.default_rng([seed, 99]), costs.AGENTS), np.ones(costs.DIM)
     options = {"topology": "complete", "steps": steps, "seed": seed, **METHODS[name]}
-    own, watch = truth[world.rank], automatic.public_part if name == "rgf" else None
+    own, watch = truth[world.rank], trackers.public_part if name == "rgf" else None
     view = View(world, lambda x: costs.features(x) @ own, x0, watch, mask=mask, mask_scale=scale, **options)
     heard = overheard(view, options) if any(world.rank in ranks for ranks in SPIES.values()) else None
     seen = world.gather((view.masks, view.keys, view.piggybacked, heard, view.result.x))

@@ -83,6 +83,18 @@ def test_whether_a_mask_hides_the_curvature_and_the_linear_part(mask, scale, hid
         assert (of_a_spy > 0.7).tolist() == hidden
 
 
+@pytest.mark.slow
+def test_the_leaderless_iteration_meets_its_targets_and_beats_the_tuned_papers_method(tmp_path):
+    flags = "--graphs", "unbalanced-6", "--problems", "logistic 2", "--posings", "plain", "rescaled"
+    job = launch(None, ROOT / "benchmarks" / "leaderless.py", *flags, "--records", tmp_path / "records.json")
+    assert job.returncode == 0, job.stderr
+    plain, rescaled = json.loads((tmp_path / "records.json").read_text())
+    for each, target in ((100, 1e-3), (1000, 1e-9)):
+        assert max(plain[f"alone {each}"]["gap"], rescaled[f"alone {each}"]["gap"]) < target
+        assert 10 * plain[f"alone {each}"]["gap"] < plain[f"paper {each}"]["gap"] < 0.5
+    assert plain["default"]["handover"] < 1e-3
+
+
 def test_the_hand_written_loop_solves_the_same_problem():
     code = (
         "import loops, numpy as np\n"

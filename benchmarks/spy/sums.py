@@ -52,5 +52,6 @@ def linear_maps(view):
 def evidence(partial_sums, maps):
     for agents, name, numbers in partial_sums:
         matrix = maps[name]
-        errors = 1e-12 * np.abs(matrix).max(axis=1)
+        # With smaller errors, the rounding of the spy's own least squares would show in its figures.
+        errors = 1e-10 * np.abs(matrix).max(axis=1)
         yield Evidence(agents, matrix / errors[:, None], numbers[: len(matrix)] / errors)

@@ -9,11 +9,16 @@ from spy.inference import Evidence
 _REFITS = 16
 
 
-def moves(view, method):
-    """Return x and α·g, each by step and agent, by solving the method's law for g."""
+def heard_from_all(view):
+    """The messages by step and sender, the spy's own among them."""
     other = (view.rank + 1) % AGENTS
     edges = [(agent, other if agent == view.rank else view.rank) for agent in range(AGENTS)]
-    heard = np.stack([view.messages[edge][: view.result.nit] for edge in edges], axis=1)
+    return np.stack([view.messages[edge][: view.result.nit] for edge in edges], axis=1)
+
+
+def moves(view, method):
+    """Return x and α·g, each by step and agent, by solving the method's law for g."""
+    heard = heard_from_all(view)
     first, second = heard[..., :DIM], heard[..., DIM : 2 * DIM]
     mean = np.broadcast_to(first.mean(axis=1, keepdims=True), first.shape)
     if method in ("rgf", "dgd"):

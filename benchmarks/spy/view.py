@@ -41,14 +41,17 @@ class Summand(NamedTuple):
 
 
 class View:
-    def __init__(self, world, cost, x0, watch=None, **options):
-        """watch(steps) is called before each step, and returns what is public of this agent's steps."""
+    def __init__(self, world, cost, x0, watch=None, stop=None, **options):
+        """watch(steps) is called before each step, and returns what is public of this agent's steps.
+
+        stop is a step at which to ask all agents to stop.
+        """
         self.rank, self.size, self.x0 = world.rank, world.size, x0
         # By step and name: what the totals brought. In order: this agent's own summands.
         self.arrivals, self.summands, self.watched = {}, [], []
         # By edge: the mask's coefficients, and the key of the pads that its first rank adds.
         self.masks, self.keys = {}, {}
-        self._k, self._watch = 0, watch
+        self._k, self._watch, self._stop = 0, watch, stop
         with pytest.MonkeyPatch.context() as patch:
             comm, self.log = tapped(world, patch)
             for owner, name, spy in (
@@ -94,6 +97,7 @@ class View:
         self._k = now.nit if now else 0
         if self._watch:
             self.watched.append(self._watch(self._steps))
+        return self._k == self._stop
 
     def replies_of_the_others(self):
         """On agent 0: each of the solver's requests, and the sum of the replies less this agent's own."""
@@ -102,13 +106,16 @@ class View:
         return [(one.request, total - one.values) for one, total in zip(own, sums, strict=False)]
 
     def _sort_traffic(self):
-        messages, self.piggybacked = defaultdict(list), []
+        messages, self.flooded, self.piggybacked = defaultdict(list), defaultdict(list), []
         for call in self.log:
             edge = (self.rank, call.peer) if call.name in SENDS else (call.peer, self.rank)
             if call.tag == exchange._STEP_TAG:
                 messages[edge].append(call.payloads[0][:-1])
             elif call.tag == exchange._PIGGYBACK_TAG:
-                self.piggybacked += _split(edge, call.payloads[0].tobytes()[len(SILENCE) :])
+                words, first = call.payloads[0], len(SILENCE) // 8
+                end = first + int(words[first - 1])
+                self.flooded[edge] += words[first:end].tolist()
+                self.piggybacked += _split(edge, words[end:].tobytes())
         # By edge: each step's message.
         self.messages = {edge: np.array(rows) for edge, rows in messages.items()}
 

@@ -20,6 +20,10 @@ def summary(record: Mapping[str, Any], own_x: Any) -> str:
         "method": f"{settings['method']}, {record['steps']:,} steps, {record['evaluations']:,} evaluations "
         f"each, {record['seconds']['total'][0]:.3g} s",
     }
+    if handover := record.get("handover"):
+        when = f"at step {handover['steps']:,}, after {handover['evaluations']:,} evaluations"
+        cost = "" if handover["objective"] is None else f", at objective {handover['objective']:.12g}"
+        rows["handover"] = f"to the solver at agent 0 {when + cost if handover['steps'] else 'at once'}"
     if terms := [f"{settings[name]:g} * {norm}" for name, norm in _PENALTIES.items() if settings.get(name)]:
         rows["penalty"] = f"the cost includes {' + '.join(terms)}; --l2 is 1 by default, and 0 leaves it out"
     if record.get("privacy"):

@@ -2,7 +2,10 @@
 
 import json
 from enum import StrEnum
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
+
+if TYPE_CHECKING:
+    from rgf_mpi.core.types import Array
 
 # EX_TEMPFAIL: neither success nor failure, but "run me again".
 INTERRUPTED_EXIT_CODE = 75
@@ -51,6 +54,26 @@ class Termination(NamedTuple):
     def decode(cls, data: bytes) -> "Termination":
         fields = json.loads(data)
         return cls(fields["status"], fields["message"], fields["noisy"])
+
+
+class Handover(NamedTuple):
+    """Where the solver at agent 0 took over from the leaderless iteration.
+
+    Attributes:
+        x: The mean of the agents' best points.
+        nfev: This agent's evaluations until then.
+        nit: The steps until then.
+        reason: Why it was then.
+    """
+
+    x: "Array"
+    nfev: int
+    nit: int
+    reason: str
+
+    def __str__(self) -> str:
+        when = f"at step {self.nit:,}" if self.nit else "at once"
+        return f"The solver at agent 0 took over {when}, since {self.reason}."
 
 
 AT_REST = Termination(

@@ -124,6 +124,11 @@ class Agent:
         while self.trace.next_step <= self.k:
             self.trace.record(self.evaluator.count, self.bytes_sent, *self.driver.vectors())
 
+    def _concluded(self) -> Termination | None:
+        """What the method has ended with, once any steps that the user has asked for are taken."""
+        waits = self._settings.runs_all_steps and self.k < self._most_steps
+        return None if waits else self.driver.method._termination
+
     def _out_of_evaluations(self) -> bool:
         """Whether the next step would pass max_evals."""
         count = self.evaluator.count
@@ -140,6 +145,8 @@ class Agent:
         result.params = parameters.named(x) if parameters.names else None
         result.bytes_sent = None if np.isnan(self.bytes_sent) else int(self.bytes_sent)
         result.failures, result.privacy = self.evaluator.failures, self.evaluator.spent
+        if handover := self.driver.steps.handover:
+            result.handover = handover._replace(x=parameters.external(handover.x.copy()))
         return result
 
     def _called_back(self, callback: Callable[[Result], object]) -> Termination | None:
@@ -178,8 +185,13 @@ class Agent:
             self._rest.restore(state["settling"])
         self.trace.restore(state["trace"])
         self._totals.resume(*self._team.broadcast(self._totals.public()))
-        if self.driver.method._termination and (bridge := self.driver.steps.bridge):
-            # A solver of an earlier format has left no state to ask.
-            is_new = state["method"]["steps"] is None
-            if self.has_new_tol if is_new else self._team.broadcast(bridge.reopen()):
-                self.driver.method._termination = None
+        ended = self.driver.method._termination
+        if state.get("new solver"):
+            # A solver of an earlier format has left no state to ask, and only agent 0 may know its end.
+            ended = self._team.broadcast(ended, Termination)
+            goes_on = self.has_new_tol or bool(ended and ended.out_of_budget)
+        elif ended and (bridge := self.driver.steps.bridge):
+            goes_on = self._team.broadcast(bridge.reopen())
+        else:
+            goes_on = self.has_new_tol and self._settings.leaderless
+        self.driver.method._termination = None if goes_on else ended

@@ -97,8 +97,8 @@ class AsynchronousAgent(Agent):
         self.k = int(min(links.rounds, self._most_steps))
 
     def _own_end(self) -> Termination | None:
-        if self.driver.method._termination:
-            return self.driver.method._termination
+        if termination := self._concluded():
+            return termination
         if self._settled():
             return status.AT_REST
         if self.k >= self._most_steps:
@@ -153,6 +153,7 @@ class AsynchronousAgent(Agent):
 
     def restore(self, state: Mapping[str, Any]) -> None:
         super().restore(state)
-        self._links.restore(state["links"])
+        if state["links"]:
+            self._links.restore(state["links"])
         self._links.rounds = self.k
         self._spent, self._voting = state["pace"]

@@ -10,7 +10,7 @@ from rgf_mpi.core.errors import InputError
 from rgf_mpi.engine.declaring import declared
 from rgf_mpi.engine.scipy_habits import adapted, refuse_foreign
 from rgf_mpi.engine.settings import DEFAULTS, Settings
-from rgf_mpi.methods.catalogue import METHODS, Kind
+from rgf_mpi.methods.catalogue import EXTERNAL, METHODS, Kind, kind_of
 from rgf_mpi.methods.oracles import GAUSSIAN
 from rgf_mpi.privacy.masks import DEFAULT_SCALES, Mask
 from rgf_mpi.problems.parameters import Parameters
@@ -27,6 +27,8 @@ def without_automatic_steps(kind: Kind, oracle: object, mu: object) -> str | Non
 
 # Without steps and max_evals: how long a run with a given step size is, and the budget of one with a solver.
 _GIVEN_STEPS, _EVALUATIONS_A_VARIABLE = 2000, 2000
+# The leaderless iteration probes every axis, on exact costs, in rounds that the agents share.
+_LACKING = ("privacy", "asynchronous", "oracle", "directions")
 _NO_MASK = "coordinated ignores mask for residuals, of which only secure sums leave an agent."
 
 
@@ -87,17 +89,37 @@ def _fit_to_the_method(settings: Settings) -> None:
             setattr(settings, name, default)
 
 
+def lack(settings: Settings, option: str) -> None:
+    """The leaderless iteration has no such option: refuse it, or have the solver take over at once."""
+    if settings.leaderless:
+        raise InputError(
+            f"the leaderless iteration cannot serve {option}. Leave that out; or leave out leaderless, and "
+            "the solver at agent 0 does the work."
+        )
+    settings.lacking = settings.lacking or f"the leaderless iteration cannot serve {option}"
+
+
+def _fit_to_the_leaderless_iteration(settings: Settings) -> None:
+    if kind_of(settings.method).steps == "fitted" and settings.is_automatic:
+        for name in _LACKING:
+            if getattr(settings, name) != DEFAULTS[name]:
+                lack(settings, name)
+    elif settings.leaderless:
+        raise InputError(
+            "leaderless is rgf tuning its own steps, so it takes no other method and no step_size. Leave "
+            "those out; or leave out leaderless, since a given step_size needs no leader either."
+        )
+
+
 def _choose_the_budget(settings: Settings) -> None:
-    settings.runs_all_steps = settings.steps is not None and settings.tol is None
+    hands_over = settings.has_solver and settings.kind.steps == "fitted"
+    settings.runs_all_steps = hands_over and settings.steps is not None and settings.tol is None
     settings.has_default_budget = settings.steps is None and settings.max_evals is None
     if settings.has_default_budget:
-        if settings.is_automatic:
-            wanted = _EVALUATIONS_A_VARIABLE * (len(settings.x0) + 1)
-            settings.max_evals = settings.kind.most_evaluations and min(
-                wanted, settings.kind.most_evaluations
-            )
-        else:
+        if not settings.is_automatic:
             settings.steps = _GIVEN_STEPS
+        elif settings.kind is not EXTERNAL:
+            settings.max_evals = _EVALUATIONS_A_VARIABLE * (len(settings.x0) + 1)
 
 
 def check_settings(arguments: Mapping[str, Any]) -> Settings:
@@ -116,6 +138,7 @@ def check_settings(arguments: Mapping[str, Any]) -> Settings:
         if not isinstance(settings.out, str | os.PathLike) or not os.fspath(settings.out):
             raise InputError(f"out must be the path of a folder, not {settings.out!r}.")
         settings.out = os.fsdecode(settings.out)
+    _fit_to_the_leaderless_iteration(settings)
     if settings.privacy is not None:
         from rgf_mpi.engine import private
 

@@ -2,13 +2,15 @@
 
 import copy
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from math import inf
 from typing import TYPE_CHECKING, Any
 
 from rgf_mpi.core.errors import AgentError, InputError, user_failure
 from rgf_mpi.core.sets import box_of
-from rgf_mpi.core.types import Array
+from rgf_mpi.core.status import Handover
+from rgf_mpi.core.types import Array, Gate
 from rgf_mpi.engine.agent import Agent
 from rgf_mpi.engine.driver import Driver
 from rgf_mpi.engine.settings import Settings
@@ -93,11 +95,11 @@ def _load(home: str) -> Any:
     return getattr(import_module(f"rgf_mpi.solvers.{module}"), name)
 
 
-def _bridge(
-    settings: Settings, rank: int, evaluator: Evaluator, totals: Totals, problem: Problem
-) -> "Bridge":
+def _bridge(settings: Settings, rank: int, gate: Gate, totals: Totals, problem: Problem) -> "Bridge":
     from rgf_mpi.methods.bridge import Bridge
 
+    if settings.constrained:
+        return settings.constrained.bridge(totals, problem)
     solver, summand = _SOLVERS[settings.returns]
     arguments: tuple[Any, ...] = ()
     if settings.kind is EXTERNAL:
@@ -108,7 +110,7 @@ def _bridge(
     return Bridge(
         totals,
         problem,
-        _load(summand)(evaluator, problem),
+        _load(summand)(gate, problem),
         None if rank else _load(solver)(problem, *arguments),
     )
 
@@ -129,6 +131,7 @@ def _given_steps(settings: Settings, gate: Any, key: list[int]) -> Steps:
 
 
 def _method_and_steps(
+    team: Team,
     settings: Settings,
     place: Neighbourhood,
     evaluator: Evaluator,
@@ -144,25 +147,17 @@ def _method_and_steps(
             return constrained.given_steps(_given_alpha(settings), _given_mu(settings), key)
         return method, _given_steps(settings, evaluator, key)
     problem = public_problem(settings, start)
-    if constrained:
-        return constrained.automatic_steps(problem, place, totals, key)
     if kind.steps == "own":
         from rgf_mpi.methods.coordinated import SolverSteps
 
-        return method, SolverSteps(_bridge(settings, place.rank, evaluator, totals, problem))
-    from rgf_mpi.methods.automatic.epoch import EpochOracle
-    from rgf_mpi.methods.automatic.steps import AutomaticSteps
+        steps = SolverSteps(_bridge(settings, place.rank, evaluator, totals, problem))
+        steps.handover = Handover(start, 0, 0, settings.lacking) if settings.lacking else None
+        return method, steps
+    from rgf_mpi.engine.leaderless import leaderless_steps
 
-    oracle = EpochOracle(
-        evaluator,
-        problem,
-        place.size,
-        key,
-        settings.directions,
-        settings.oracle == "two-sided",
-        strays=bool(settings.compress),
+    return leaderless_steps(
+        team, settings, place, evaluator, totals, problem, partial(_bridge, settings, place.rank)
     )
-    return method, AutomaticSteps(totals, oracle, settings.project, place.rank == 0, settings.runs_all_steps)
 
 
 def _links(team: Team, settings: Settings, place: Neighbourhood, layout: Layout, key: list[int]) -> Links:
@@ -172,12 +167,12 @@ def _links(team: Team, settings: Settings, place: Neighbourhood, layout: Layout,
         faults = [*key[:-1], _FAULTS]
         return LossyLinks(team, place, layout, settings.message_loss, settings.message_delay, faults)
     links: list[Links]
-    dim = len(settings.x0)
+    dim, is_linear = len(settings.x0), settings.kind.linear and not settings.is_automatic
     if settings.compress:
         from rgf_mpi.network.compressed import CompressedLinks
 
         links = [CompressedLinks(team, one, layout, compressor_of(settings.compress)) for one in place.phases]
-    elif settings.kind.linear and len(place.phases) == 1 and LinearLinks.suit(place.phases[0], dim):
+    elif is_linear and len(place.phases) == 1 and LinearLinks.suit(place.phases[0], dim):
         return LinearLinks(team, place.phases[0], dim)
     else:
         links = [
@@ -195,14 +190,14 @@ def build_agent(
     start: Array | None,
     key: list[int],
 ) -> Agent:
-    """All agents call this together. Where a solver steers the run, start is the point that they share."""
+    """All agents call this together. Without a step size, start is the point that they share."""
     kind, x0 = settings.kind, settings.x0
-    # With given steps no built-in method sums anything, which spares the set-up a collective.
-    sums_nothing = kind.built_in and start is None and not settings.asynchronous
+    # Without a solver no built-in method sums anything, which spares the set-up a collective.
+    sums_nothing = kind.built_in and not settings.has_solver and not settings.asynchronous
     pads = None if sums_nothing else sums.pads
     post = TotalsPost(place, pads, in_step=not settings.asynchronous)
     totals = Totals(post)
-    method, steps = _method_and_steps(settings, place, evaluator, totals, start, key)
+    method, steps = _method_and_steps(team, settings, place, evaluator, totals, start, key)
     if not kind.built_in:
         equip(method, team, place, _given_mu(settings), key)
     driver = Driver(method, steps, place, evaluator, totals)

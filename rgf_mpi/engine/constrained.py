@@ -1,24 +1,23 @@
 """What the engine does differently where any agent has constraints, local variables or a coupling."""
 
 from collections.abc import Callable
+from functools import partial
 from math import inf, isnan
 from typing import Any
 
 import numpy as np
 
 from rgf_mpi.core.errors import InputError
-from rgf_mpi.core.limits import Term
+from rgf_mpi.core.limits import Limits, Term
 from rgf_mpi.core.sets import box_of
 from rgf_mpi.core.status import Status, Termination
 from rgf_mpi.core.types import Array, State
+from rgf_mpi.engine.checking import lack
 from rgf_mpi.engine.settings import Settings
 from rgf_mpi.engine.summary import Answer
-from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.methods.base import Method, Totals
 from rgf_mpi.methods.bridge import Bridge
-from rgf_mpi.methods.constrained.epochs import EpochSolver, EpochSteps, EpochSummand
 from rgf_mpi.methods.constrained.law import ConstrainedSurplus, GivenConstrainedSteps, Law
-from rgf_mpi.methods.coordinated import SolverSteps
 from rgf_mpi.methods.oracles import Mu
 from rgf_mpi.methods.steps import Steps
 from rgf_mpi.mpi.team import Team
@@ -50,9 +49,6 @@ def _refuse_combinations(problem: LocalProblem, settings: Settings) -> None:
         "asynchronous. Leave it out": settings.asynchronous,
         "compress. Leave it out": settings.compress,
         f"the {oracle} oracle. Use one-sided or two-sided": oracle not in ("one-sided", "two-sided"),
-        "a mask under automatic steps. Give a step_size, or use coordinated, which shows only sums": (
-            name == "rgf" and settings.is_automatic and settings.mask != "none"
-        ),
     }
     for refusal in filter(refusals.get, refusals):
         raise InputError(f"constraints, local and coupling cannot be combined with {refusal}.")
@@ -94,9 +90,13 @@ class Constrained:
         self.joint = Joint(
             problem.cost, settings.parameters, local, *own, args=settings.args, returns=settings.returns
         )
-        settings.kind = settings.kind._replace(linear=False)
+        settings.kind, settings.runs_all_steps = settings.kind._replace(linear=False), False
+        if settings.is_automatic and settings.kind.steps == "fitted":
+            has_more = bool(len(local.start)) or settings.coupling is not None or not len(settings.x0)
+            if not team.roll_call(has_more) or has_more:
+                lack(settings, "local or coupling")
         self._max_evals = inf if settings.max_evals is None else settings.max_evals
-        if settings.is_automatic and settings.has_default_budget:
+        if settings.has_solver and settings.has_default_budget:
             # The number of local variables is private, so each agent has a budget of its own.
             settings.steps = settings.max_evals = None
             self._max_evals = _DEFAULT_EVALUATIONS[settings.kind.name] * (
@@ -109,6 +109,7 @@ class Constrained:
             settings.tol, settings.warnings = None, (*settings.warnings, warning)
         self.kept_evaluations = 1 + int(_KEPT_FOR_FEASIBILITY * (settings.max_evals or 0))
         self._summand: ConstrainedSummand | None = None
+        self._given: Law | None = None
 
     def start(self, evaluator: Evaluator, x0: Array, stored: Array | None) -> Array:
         """Evaluate the start. Return what must not have changed when the run is resumed."""
@@ -132,62 +133,52 @@ class Constrained:
             )
         return fingerprint
 
-    def _law(self, term: Term, key: list[int]) -> Law:
-        return Law(
-            term, self._team.size, key, self._settings.directions, self._settings.oracle == "two-sided"
-        )
-
     def given_steps(self, alpha: Callable[[int], float], mu: Mu, key: list[int]) -> tuple[Method, Steps]:
-        term, mask = self._term, self._evaluator.mask
-
-        def masked(points: Array, tentative: bool) -> Array:
-            outputs = term.evaluate(points, tentative)
-            outputs[:, 0] += mask(points[:, : term.shared]) if mask else 0
-            return outputs
-
-        self._given = self._law(term._replace(evaluate=masked), key)
+        settings, term = self._settings, self._term
+        term = term._replace(evaluate=partial(self._evaluator.masked_outputs, shared=term.shared))
+        self._given = Law(term, self._team.size, key, settings.directions, settings.oracle == "two-sided")
         steps = GivenConstrainedSteps(self._given, alpha, mu)
         return ConstrainedSurplus(len(term.coupling.low), steps.move), steps
 
-    def automatic_steps(
-        self, problem: Problem, place: Neighbourhood, totals: Totals, key: list[int]
-    ) -> tuple[Method, Steps]:
-        term, is_root, is_fit = self._term, place.rank == 0, self._settings.returns == "residuals"
+    @property
+    def limits(self) -> Limits:
+        return self._term.constraints
+
+    def bridge(self, totals: Totals, problem: Problem) -> Bridge:
         own = problem._replace(max_evals=min(problem.max_evals, self._max_evals))
-        if self._settings.kind.steps == "own":
-            self._summand = ConstrainedSummand(self._evaluator, own, term)
-            solver = ConstrainedSolver(problem, term.coupling, is_fit) if is_root else None
-            return self._settings.kind.load()(), SolverSteps(Bridge(totals, problem, self._summand, solver))
-        self._summand = summand = EpochSummand(self._evaluator, own, term, self._law(term, key))
-        solver = EpochSolver(problem, term.coupling, is_fit, place.gap) if is_root else None
-        method = ConstrainedSurplus(len(term.coupling.low), summand.move)
-        return method, EpochSteps(Bridge(totals, problem, summand, solver))
+        self._summand = ConstrainedSummand(self._evaluator, own, self._term)
+        is_fit = self._settings.returns == "residuals"
+        solver = None if self._team.rank else ConstrainedSolver(problem, self._term.coupling, is_fit)
+        return Bridge(totals, problem, self._summand, solver)
 
     def finish(
-        self, sums: SecureSum, termination: Termination, problem: Problem, state: State
+        self, sums: SecureSum, termination: Termination, problem: Problem, state: State, is_steered: bool
     ) -> tuple[Answer, Termination, dict[str, Any]]:
         """Return the answer, the termination, and the result's fields.
 
-        problem starts at the agents' mean x, and state is the method's.
+        problem starts at the agents' mean x, and state is the method's. is_steered says that a solver ran.
         """
         term, x = self._term, problem.x0
-        if self._summand:
+        if self._summand and is_steered:
             model = self._summand.model
             x, prices = self._team.broadcast((model.z[: term.shared], self._summand.prices))
             z = np.concatenate([x, model.z[term.shared :]])
-            values = model.values if np.array_equal(z, model.z) else term.evaluate(z[None], False)[0]
+            is_known = np.array_equal(z, model.z) and not isnan(model.values[0])
+            values = model.values if is_known else term.evaluate(z[None], False)[0]
         else:
-            z, prices = (
-                np.concatenate([x, self._given.z[term.shared :]]),
-                sums.total(state.prices) / self._team.size,
-            )
+            z, prices = x, np.empty(0)
+            if self._given:
+                z, prices = (
+                    np.append(x, self._given.z[term.shared :]),
+                    sums.total(state.prices) / self._team.size,
+                )
             values = term.evaluate(z[None], False)[0]
         self.joint.u = z[term.shared :]
         own = float(np.abs(term.constraints.excess(values[term.constraint_rows])).max(initial=0.0))
         (cost, violation), shares = np.split(sums.total(np.r_[values[0], own, values[term.share_rows]]), [2])
         coupled = float(np.abs(term.coupling.excess(shares)).max(initial=0.0))
         violation += coupled
-        if violation > 0 and not (self._summand or termination.interrupted):
+        if violation > 0 and self._given and not termination.interrupted:
             termination = self._unless_infeasible(
                 sums, termination, problem, term._replace(start=z, at_start=values)
             )

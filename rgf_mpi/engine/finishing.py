@@ -24,6 +24,7 @@ from rgf_mpi.records.result import Result
 
 if TYPE_CHECKING:
     from rgf_mpi.engine.covariance import Uncertainty
+    from rgf_mpi.methods.bridge import Bridge
     from rgf_mpi.records.folder import AgentFolder
 
 # The report may evaluate a user's cost at most about this fraction as often as the run did.
@@ -67,7 +68,10 @@ class Finish:
         """network is what result.json says of the graph and of ε."""
         self._team, self._problem, self._settings, self._sums = team, problem, settings, sums
         self._agent, self._evaluator, self._folder, self._network = agent, agent.evaluator, folder, network
-        self._bridge = agent.driver.steps.bridge
+
+    @property
+    def _bridge(self) -> "Bridge | None":
+        return self._agent.driver.steps.bridge
 
     def run(
         self, termination: Termination, recorded: bool, curve_points: int
@@ -88,7 +92,9 @@ class Finish:
         fields: dict[str, Any] = {}
         if own_part := settings.constrained:
             mean = public_problem(settings, mean_of(self._sums, team.size, trace["x"][-1], settings))
-            answer, termination, fields = own_part.finish(self._sums, termination, mean, agent.driver.own)
+            answer, termination, fields = own_part.finish(
+                self._sums, termination, mean, agent.driver.own, bool(self._bridge)
+            )
         elif reported or settings.is_automatic or settings.covariance:
             answer, failed = self._answer(trace["x"][-1], room, settings.tries_at_the_answer * reported)
             termination = _doubted(termination, _FAILS_AT_THE_ANSWER) if failed else termination
@@ -98,7 +104,10 @@ class Finish:
         if fit := (self._uncertainty(answer, termination) if answer and settings.covariance else None):
             termination = termination.adding(fit.remark) if fit.remark else termination
             summary = {**summary, **fit.stored()}
-        result = agent.result(termination, answer.x if answer and (settings.is_automatic or fields) else None)
+        if (handover := agent.driver.steps.handover) and not (handover.nit or settings.privacy):
+            termination = termination.adding(str(handover))
+        is_shared = settings.has_solver or (fields and not settings.leaderless)
+        result = agent.result(termination, answer.x if answer and is_shared else None)
         vars(result).update(fields)
         if fit:
             result.covariance, result.stderr, result.estimates = fit.covariance, fit.stderr, fit.estimates
@@ -133,9 +142,11 @@ class Finish:
 
     def salvage(self, error: AgentError) -> None:
         """Give the error, and the folder, the best shared point. The agents can no longer talk."""
-        if self._bridge is None or not self._bridge.has_a_point:
+        x, value = self._agent.driver.steps.agreed, nan
+        if self._bridge and self._bridge.has_a_point:
+            x, value = self._bridge.answer()
+        if x is None:
             return
-        x, value = self._bridge.answer()
         result = error.result = self._agent.result(_FAILED, x)
         result.fun = None if isnan(value) else value
         # A full disk may be the very error.
@@ -159,7 +170,7 @@ class Finish:
         return {name: round(one, 6) for name, one in zip(("cost", "waiting", "total"), spent, strict=True)}
 
     def _record(self, result: Result, known: dict[str, Any]) -> dict[str, Any]:
-        settings = self._settings
+        settings, handover = self._settings, result.handover
         record = {
             "status": result.status,
             "success": result.success,
@@ -173,6 +184,13 @@ class Finish:
             "multipliers": None if result.multipliers is None else result.multipliers.tolist(),
             **NOT_REPORTED,
             **known,
+            "handover": handover
+            and {
+                "steps": handover.nit,
+                "evaluations": handover.nfev,
+                "objective": known.get("handover"),
+                "reason": handover.reason,
+            },
             **self._network,
             "settings": {**settings.common(), "out": settings.out, **self._problem.description},
             "versions": _versions(self._team),
@@ -184,19 +202,15 @@ class Finish:
     def _explained(self, termination: Termination) -> Termination:
         """Add what the engine knows, and the method does not."""
         settings, driver = self._settings, self._agent.driver
-        if self._bridge and settings.runs_all_steps and termination.out_of_budget:
-            solver = self._bridge.solver
-            termination = self._team.broadcast(solver and solver.provisional, Termination) or termination
+        driver.own.x = driver.steps.best(driver.own.x)
         if termination == AT_REST and not settings.kind.built_in and settings.has_imperfect_network:
             termination = _doubted(termination, _AT_REST_ON_FAULTY_LINKS)
         if termination.noisy and self._problem.beside_noise:
             termination = termination.adding(self._problem.beside_noise)
         if settings.mask != "none" and (termination.noisy or termination.status == Status.STALLED):
-            termination = termination.adding(_MASKS_ROUND) if settings.is_automatic else termination
-        if isinstance(driver.steps, AvoidingSteps):
-            driver.own.x = driver.steps.feasible(driver.own.x)
-            if self._sums.any(driver.steps.blocked):
-                return _doubted(termination, _BLOCKED)
+            termination = termination.adding(_MASKS_ROUND) if settings.kind.steps == "own" else termination
+        if isinstance(driver.steps, AvoidingSteps) and self._sums.any(driver.steps.blocked):
+            return _doubted(termination, _BLOCKED)
         avoids = settings.on_failure == "avoid"
         if avoids and termination.out_of_budget and self._sums.any(self._evaluator.failures > 0):
             return termination.adding(_AVOIDED)
@@ -225,6 +239,10 @@ class Finish:
             return Answer(x, total), False
         return Answer(x, None), self._sums.any(tries > 0 and not isfinite(value))
 
+    def _evaluated_for_the_report(self, x: Array, hurried: bool) -> float | None:
+        total = nan if hurried else float(self._sums.total(self._evaluator.leaving_gaps(x[None])[0]))
+        return None if isnan(total) else total
+
     def _report(
         self, trace: dict[str, Any], answer: Answer, least_points: int, hurried: bool
     ) -> dict[str, Any]:
@@ -236,6 +254,8 @@ class Finish:
         # Agents may have different kinds of cost, and have made unequally many evaluations.
         points, all_are_smooth = team.least(points), team.least(problem.derivatives is not None)
         summary = summarise(self._sums, team.size, settings, evaluator, trace, points, answer)
+        if handover := self._agent.driver.steps.handover:
+            summary["handover"] = self._evaluated_for_the_report(handover.x, hurried)
         if counts := team.gather(summary["curves"]["evaluations"]):
             summary["curves"]["evaluations"] = np.max(counts, axis=0).tolist()
         if problem.derivatives and all_are_smooth and not (hurried or settings.parameters.has_logs):

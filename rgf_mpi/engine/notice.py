@@ -26,14 +26,15 @@ def _what_is_seen(settings: Settings, agents: int) -> str:
         return "there is one agent, so nothing is sent."
     if agents == 2:
         return "two agents cannot hide their costs: each knows the masks, and can take its part off a sum."
-    if kind.steps == "own":
+    if kind.steps == "own" or settings.lacking:
         return (
             "agent 0 sees the sum of the costs at each point. Whoever knows their form can often split that "
             f"into the agents' parts. {_NOT_ENOUGH}"
         )
     if kind.built_in:
-        sums = " Agent 0 also sees sums of the costs, which it can often split." * settings.is_automatic
-        return f"neighbours see an agent's iterates, and so {_by_the_mask(settings)}.{sums} {_NOT_ENOUGH}"
+        sums = " Agent 0 also sees sums of the costs, which it can often split." * settings.has_solver
+        seen = "gradients" if settings.is_automatic else "iterates"
+        return f"neighbours see an agent's {seen}, and so {_by_the_mask(settings)}.{sums} {_NOT_ENOUGH}"
     names = ", ".join([*getattr(kind.home, "pulls", ()), *getattr(kind.home, "pushes", ())])
     sent = f"pulls, pushes ({names}) or announces" if names else "announces"
     iterate = ", and x itself for tol" if settings.tol is not None else ""

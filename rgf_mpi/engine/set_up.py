@@ -117,6 +117,9 @@ class SetUp:
 
             per_step = evaluations_of(settings.oracle, settings.directions, len(settings.x0))
             limits = [settings.steps, settings.max_evals and settings.max_evals // per_step]
+            if settings.is_automatic and settings.epsilon == "auto":
+                # The leaderless iteration mixes for as long as it must, and has its own warning.
+                limits = []
             places, notes, self.graph = plan_network(
                 settings.topology,
                 team.size,
@@ -135,6 +138,11 @@ class SetUp:
             )
             if settings.mask != "none" and settings.seed is not None:
                 notes.append("with a seed the masks are reproducible, and therefore not private.")
+            if settings.leaderless:
+                from rgf_mpi.engine.leaderless import why_too_slow
+
+                if cause := why_too_slow(places[0]):
+                    notes.append(f"warning: {cause}. Add edges, or leave leaderless out.")
             if settings.ignored:
                 notes.append(f"warning: method {settings.kind.name!r} ignores {', '.join(settings.ignored)}.")
             notes += [f"warning: {text}" for text in settings.warnings]
@@ -159,7 +167,7 @@ class SetUp:
         return swap_masks(self._team, self.sums.keys, place, settings.mask, scale, settings.seed, dim)
 
     def _shared_start(self, stored: dict[str, Any] | None) -> Array | None:
-        """Where a solver steers the run: the mean of the agents' starts, unless a checkpoint has one."""
+        """Without a step size: the mean of the agents' starts, unless a checkpoint has one."""
         team, settings = self._team, self._settings
         if not settings.is_automatic:
             return None

@@ -53,15 +53,15 @@ class Settings:
         COUNT, JOB, STOPPING, "K")
     max_evals: int | None = setting(
         None, "the most evaluations by one agent, all probes included; without steps or a given step size, "
-        "the default is 2000 (m + 1) for m variables, and for rgf at most 50,000",
+        "the default is 2000 (m + 1) for m variables",
         COUNT, JOB, STOPPING, "N")
     tol: float | None = setting(
         None, "stop when the sum's height above its minimum is shown to be below this fraction of its "
-        "decrease since the start; with a given step size, stop when the agents are at rest",
+        "decrease since the start; with a given step size or leaderless, stop when the agents are at rest",
         Number(), RUN, STOPPING)
     step_size: float | str | Callable[[int], float] = setting(
-        "auto", "auto fits the steps to the cost; a number, which is the first step's size, or a function of "
-        "the step number k gives exactly the paper's method",
+        "auto", "auto lets the agents tune their steps; a number, which is the first step's size, or a "
+        "function of the step number k gives exactly the paper's method",
         Number(zero=True, or_auto=True, or_function=True), RUN, METHOD, "A", digests.of_schedule,
         decentralised=True)
     step_decay: float = setting(
@@ -93,6 +93,10 @@ class Settings:
         None, "called after each step with the Result so far, or with x if its parameter is named xk; True "
         "or StopIteration on any rank stops all")
     _: KW_ONLY
+    leaderless: bool = setting(
+        False, "rgf tunes itself and never hands over to the solver at agent 0; each agent returns its own "
+        "x, and nothing confirms it",
+        None, RUN, METHOD)
     oracle: str = setting(
         "one-sided", "how a gradient is estimated: one-sided, as in the paper; two-sided; sphere; "
         "random-coordinate; one-point; or coordinate, by central differences along every axis",
@@ -193,6 +197,8 @@ class Settings:
     parameters: Parameters = field(init=False)
     # Whether the user has asked for so many steps, and not for an accuracy.
     runs_all_steps: bool = field(default=False, init=False)
+    # Why the solver takes over from rgf at once, if an option is the cause.
+    lacking: str = field(default="", init=False)
     has_default_budget: bool = field(default=False, init=False)
     # Set on all agents, if any has constraints, local variables or a coupling.
     constrained: "Constrained | None" = field(default=None, init=False)
@@ -205,8 +211,13 @@ class Settings:
 
     @property
     def is_automatic(self) -> bool:
-        """Whether a solver steers the run, so that all agents end with one answer."""
+        """Whether no step size is given."""
         return isinstance(self.step_size, str)
+
+    @property
+    def has_solver(self) -> bool:
+        """Whether the solver at agent 0 is to end the run, so that all agents have one answer."""
+        return self.is_automatic and not self.leaderless
 
     @property
     def has_imperfect_network(self) -> bool:

@@ -6,6 +6,7 @@ from time import monotonic
 from typing import Any
 
 from rgf_mpi.core import status
+from rgf_mpi.core.flood import Flood
 from rgf_mpi.core.status import Termination
 from rgf_mpi.engine.agent import TICK, Agent
 from rgf_mpi.engine.agreements import SILENCE, Agreements
@@ -19,7 +20,7 @@ class SynchronousAgent(Agent):
         super().__init__(*parts)
         self._links = links
         self._fused = FusedStep(self.driver, links) if isinstance(links, LinearLinks) else None
-        self._agreements = Agreements(self._place.diameter)
+        self._agreements = Agreements(self._place.diameter, self.driver.steps.flood or Flood())
         self._words = b""
         self._next_event: float = 0
         # The exchange that has been started and not finished.
@@ -27,7 +28,7 @@ class SynchronousAgent(Agent):
 
     @property
     def bytes_sent(self) -> float:
-        return self._links.bytes_sent(self.k) + self._totals.bytes_sent
+        return self._links.bytes_sent(self.k) + self._totals.bytes_sent + self._agreements.flood.bytes_sent
 
     def _iterate(self) -> Termination | None:
         driver, totals, trace, callback = self.driver, self._totals, self.trace, self._settings.callback
@@ -35,7 +36,7 @@ class SynchronousAgent(Agent):
         post, mix, exchanges = self._links.post, self._links.mix, self._links.exchanges
         estimate, step, sends_g, outgoing = method.estimate, method.step, driver.sends_g, totals.outgoing
         budgeted, period, exchange = self._settings.max_evals is not None, len(exchanges), exchanges[0]
-        k, next_tick, fused = self.k, 0.0, self._fused
+        k, next_tick, fused, flood = self.k, 0.0, self._fused, self._agreements.flood
         self._start_the_clock(now := monotonic())
         while True:
             if now >= next_tick:
@@ -76,8 +77,11 @@ class SynchronousAgent(Agent):
                 fused.update(k, g)
             else:
                 take(step(k, own, mix(k), g))
-            if advance and (termination := advance(1, own)):
-                method._termination = termination
+            if advance:
+                flood.bytes_sent += flood.values.nbytes * len(exchange.targets)
+                method._termination = advance(1, own) or method._termination
+                if len(flood.values):
+                    self._next_event = 0
             self.k = k = k + 1
             if callback is not None:
                 self._request_stop(self._called_back(callback))
@@ -122,8 +126,8 @@ class SynchronousAgent(Agent):
                     k, self._rest.is_at_rest(self.driver.own.x, self._links.latest(self._rest.name))
                 )
             due += [self._rest.next_check, agreements.vote_ends]
-        if self.driver.method._termination:
-            return self.driver.method._termination
+        if termination := self._concluded():
+            return termination
         if agreements.converged(k):
             return status.AT_REST
         if k >= self._most_steps or spent:
@@ -174,7 +178,8 @@ class SynchronousAgent(Agent):
         super().restore(state)
         if not self.has_new_tol:
             self._agreements.vote_ends, self._agreements.objection_to = state["vote"]
-        self._links.restore(state["links"])
+        if state["links"]:
+            self._links.restore(state["links"])
         # Sums that were under way get a head start, and so are still on time.
         if not self._team.roll_call(self._team.rank if self._totals.outgoing else -1):
             for k in range(self._totals.up + self._totals.down):

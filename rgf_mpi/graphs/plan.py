@@ -139,6 +139,7 @@ def _bias_warning(epsilon: float, gap: float, steps: int, automatic: float) -> s
     else:
         cause, cure = f"mixing at epsilon = {epsilon:g} is too slow", "add edges"
     return (
-        f"warning: {cause} for {steps:,} steps on this unbalanced graph: the agents may settle on the "
-        f"minimiser of a wrongly weighted sum; {cure}, or run about {needed:.2g} steps"
+        f"warning: {cause} for {steps:,} steps on this unbalanced graph: the surplus returns too late, "
+        "and given steps may settle on the minimiser of a wrongly weighted sum; "
+        f"{cure}, or run about {needed:.2g} steps"
     )

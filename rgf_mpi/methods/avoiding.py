@@ -77,6 +77,6 @@ class AvoidingSteps(GivenSteps):
     def blocked(self) -> bool:
         return self._misses >= (1 if self._last_feasible is None else _BLOCKED)
 
-    def feasible(self, x: Array) -> Array:
+    def best(self, x: Array) -> Array:
         """x, unless the oracle has just failed there."""
         return x if self._last_feasible is None or not self._misses else self._last_feasible

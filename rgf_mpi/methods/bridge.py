@@ -45,7 +45,7 @@ class Bridge(Stored):
     def __init__(self, totals: Totals, problem: Problem, summand: Summand, solver: Solver | None) -> None:
         """Only agent 0 has the solver."""
         self._totals, self._problem, self.summand, self.solver = totals, problem, summand, solver
-        self.x = self._best = problem.x0
+        self.x = self._best = problem.start
         self._best_value = inf
         self._begun = False
         self._words: Array | None = None

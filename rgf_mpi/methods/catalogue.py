@@ -1,6 +1,5 @@
 """The methods by name, and what each of them supports."""
 
-import sys
 from collections.abc import Mapping
 from importlib import import_module
 from types import MappingProxyType
@@ -14,7 +13,7 @@ class Kind(NamedTuple):
     name: str
     # The class; or its place under rgf_mpi.methods, since ranks should import only the one that they run.
     home: str | Method
-    # Whether α must be given, can also be fitted by the engine, or is the method's own affair.
+    # Whether α must be given, can also be found by the leaderless iteration, or is the method's own affair.
     steps: Literal["given", "fitted", "own"] = "given"
     # Whether y is the paper's surplus: part of θ̄, and a source of bias where ε is small.
     surplus: bool = False
@@ -24,8 +23,6 @@ class Kind(NamedTuple):
     refuses: Mapping[str, str] = MappingProxyType({})
     # Those that it has no use for, beside the decentralised ones where its steps are its own.
     ignores: tuple[str, ...] = ()
-    # Caps the default budget of automatic steps; None for no budget at all.
-    most_evaluations: int | None = sys.maxsize
 
     @property
     def built_in(self) -> bool:
@@ -52,7 +49,7 @@ _COORDINATED = Kind(
     },
 )
 _KINDS = (
-    Kind("rgf", "surplus:Surplus", "fitted", surplus=True, linear=True, most_evaluations=50_000),
+    Kind("rgf", "surplus:Surplus", "fitted", surplus=True, linear=True),
     _COORDINATED,
     Kind("dgd", "dgd:Dgd"),
     Kind(
@@ -67,7 +64,7 @@ _KINDS = (
     ),
 )
 # The user's solver decides when to stop, and on what scale to search.
-EXTERNAL = _COORDINATED._replace(name="External", ignores=("tol", "mu", "log"), most_evaluations=None)
+EXTERNAL = _COORDINATED._replace(name="External", ignores=("tol", "mu", "log"))
 METHODS = {kind.name: kind for kind in _KINDS}
 ALIASES = {"tracking": "coordinated"}
 

@@ -8,6 +8,7 @@ from rgf_mpi.core.status import Termination
 from rgf_mpi.core.types import Array, State
 from rgf_mpi.methods.base import Method
 from rgf_mpi.methods.bridge import Bridge
+from rgf_mpi.methods.steps import PlainSteps
 
 
 class Coordinated(Method):
@@ -17,7 +18,7 @@ class Coordinated(Method):
         return State()
 
 
-class SolverSteps:
+class SolverSteps(PlainSteps):
     """Steps in which an agent only replies to the solver's requests, and holds its incumbent."""
 
     largest, project = inf, None

@@ -44,7 +44,7 @@ _RULES = {
     "one-point": _Rule(_on_the_sphere),
 }
 ORACLES = (*_RULES, "coordinate")
-# Those that automatic steps can use.
+# Those that a run without a step size accepts.
 GAUSSIAN = tuple(name for name, rule in _RULES.items() if rule.draw is _normal)
 
 

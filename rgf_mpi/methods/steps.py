@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
-from rgf_mpi.core.status import Termination
+from rgf_mpi.core.flood import Flood
+from rgf_mpi.core.status import Handover, Termination
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array, Projection, State
 from rgf_mpi.methods.oracles import CoordinateOracle, Oracle
@@ -41,12 +42,37 @@ class Steps(Protocol):
     def bridge(self) -> "Bridge | None":
         """Where a solver steers the run. It has the answer."""
 
+    @property
+    def flood(self) -> Flood | None:
+        """What the loop is to spread over the graph."""
+
+    @property
+    def handover(self) -> Handover | None: ...
+
+    @property
+    def agreed(self) -> Array | None:
+        """The best point that all agents know of without a solver."""
+
+    def best(self, x: Array) -> Array:
+        """This agent's answer, where its last iterate is x and no solver has one."""
+
     def state(self) -> dict[str, Any]: ...
 
     def restore(self, state: Mapping[str, Any]) -> None: ...
 
 
-class GivenSteps(Stored):
+class PlainSteps(Stored):
+    """Those that flood nothing, hand nothing over, and end where they are."""
+
+    flood: Flood | None = None
+    handover: Handover | None = None
+    agreed: Array | None = None
+
+    def best(self, x: Array) -> Array:
+        return x
+
+
+class GivenSteps(PlainSteps):
     """The paper's: the oracle as it is, and the user's α."""
 
     advance = bridge = None

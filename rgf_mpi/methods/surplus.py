@@ -1,5 +1,7 @@
 """rgf: Pang and Hu's randomised gradient-free surplus method."""
 
+from typing import ClassVar
+
 from rgf_mpi.core.types import Array, State
 from rgf_mpi.methods.base import Method
 
@@ -9,7 +11,8 @@ class Surplus(Method):
     y⁺ = x − (Σ W_r x + ε y) + Σ W_c y
     """
 
-    pulls, pushes = ("x",), ("y",)
+    pulls = ("x",)
+    pushes: ClassVar[tuple[str, ...]] = ("y",)
 
     def step(self, k: int, own: State, mixed: State, g: Array) -> State:
         drawn = mixed.x + self.epsilon * own.y

@@ -3,6 +3,8 @@
 import numpy as np
 
 ROUNDING = float(np.finfo(np.float64).eps)
+# Stands in for 0 as a divisor. Its square and its inverse's are still floats.
+TINY = 1e-150
 # A difference of two noisy values exceeds this many standard deviations about once in 100,000 times.
 SIGNIFICANT = 6.0
 # Up to this many variables a metric is a matrix, and a lower bound is affordable. Both cost m².

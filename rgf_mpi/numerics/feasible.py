@@ -117,8 +117,13 @@ class FeasibleSet(Stored):
             room = np.concatenate([room, self.upper - x, x - self.lower])
         return normals[np.isfinite(room)], np.maximum(room[np.isfinite(room)], 0.0)
 
-    def step(self, x: Array, gradient: Array, axes: Array | LimitedMemory) -> Array:
-        """Return the feasible step d that minimises gradient · d + |axes⁻¹ d|² / 2."""
+    def step(
+        self, x: Array, gradient: Array, axes: Array | LimitedMemory, tries: int = _MOST_HALF_SPACES
+    ) -> Array:
+        """Return the feasible step d that minimises gradient · d + |axes⁻¹ d|² / 2.
+
+        Each try may learn a half-space.
+        """
         if isinstance(axes, np.ndarray) and axes.ndim == 1:
             axes = LimitedMemory(np.abs(axes), self.normals[:0], self.normals[:0])
 
@@ -127,7 +132,7 @@ class FeasibleSet(Stored):
             return float(-gradient @ step - curvature / 2)
 
         best = np.zeros_like(x)
-        for _ in range(_MOST_HALF_SPACES):
+        for _ in range(tries):
             normals, room = self.half_spaces(x)
             wanted = axes @ nearest_within(-(gradient @ axes), normals @ axes, room)
             # A step that ends on a bound up to rounding ends on it exactly.

@@ -4,6 +4,8 @@ A step of length t along a column then adds about t²/2 to the cost, whatever th
 fixed variable has a row of zeros and no column. A vector stands for a diagonal matrix.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from rgf_mpi.core.types import Array
@@ -16,7 +18,7 @@ def radii(axes: Array) -> Array:
 
 def inverse(axes: Array) -> Array:
     """Return the matrix that takes a displacement to its coordinates along the axes."""
-    sizes = np.abs(axes).max(axis=1)
+    sizes = np.abs(axes).max(axis=1, initial=0.0)
     moving = sizes > 0
     scaled, result = axes[moving] / sizes[moving, None], np.zeros(axes.shape[::-1])
     try:
@@ -24,6 +26,45 @@ def inverse(axes: Array) -> Array:
     except np.linalg.LinAlgError:
         result[:, moving] = np.linalg.pinv(np.nan_to_num(scaled)) / sizes[moving]
     return result
+
+
+class Axes:
+    """Takes moves and gradients to their numbers along the axes, and back. A diagonal's zeros have none."""
+
+    def __init__(self, columns: Array) -> None:
+        self.columns, self._is_diagonal = columns, columns.ndim == 1
+        self.moving = columns != 0 if self._is_diagonal else np.ones(columns.shape[1], bool)
+        self.count = int(self.moving.sum())
+
+    @cached_property
+    def _inverse(self) -> Array:
+        return 1 / self.columns[self.moving] if self._is_diagonal else inverse(self.columns)
+
+    def _spread(self, numbers: Array) -> Array:
+        spread = np.zeros(len(self.moving))
+        spread[self.moving] = numbers
+        return spread
+
+    def scaled(self, factors: Array) -> Array:
+        """The columns, each times its factor."""
+        return self.columns * self._spread(factors)
+
+    def move(self, coordinates: Array) -> Array:
+        return self.scaled(coordinates) if self._is_diagonal else self.columns @ coordinates
+
+    def coordinates(self, move: Array) -> Array:
+        return move[self.moving] * self._inverse if self._is_diagonal else self._inverse @ move
+
+    def slopes(self, gradient: Array) -> Array:
+        return (gradient * self.columns)[self.moving] if self._is_diagonal else gradient @ self.columns
+
+    def gradient(self, slopes: Array) -> Array:
+        return self._spread(slopes * self._inverse) if self._is_diagonal else slopes @ self._inverse
+
+    def squared_lengths(self, other: "Axes") -> Array:
+        """Of the other's axes, in this metric."""
+        squares = self.coordinates(other.columns) ** 2
+        return squares if self._is_diagonal else np.asarray(squares.sum(axis=0))
 
 
 def bfgs_update(axes: Array, step: Array, change: Array) -> Array:

@@ -26,10 +26,21 @@ class Problem(NamedTuple):
     names: tuple[str, ...] = ()
     # The variables that are logarithms.
     logs: tuple[int, ...] = ()
+    # Where the agents have got to by themselves, and their metric. tol still refers to x0.
+    guess: Array | None = None
+    axes: Array | None = None
 
     @classmethod
     def unconstrained(cls, x0: Array) -> "Problem":
         return cls(x0, np.full(len(x0), -inf), np.full(len(x0), inf))
+
+    @property
+    def start(self) -> Array:
+        return self.x0 if self.guess is None else self.guess
+
+    @property
+    def is_free(self) -> bool:
+        return self.project is None and not np.isfinite([self.lower, self.upper]).any()
 
     def clip(self, points: Array) -> Array:
         return np.minimum(np.maximum(points, self.lower), self.upper)

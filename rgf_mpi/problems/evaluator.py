@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from rgf_mpi.core.errors import OutOfStepError
-from rgf_mpi.core.types import Array
+from rgf_mpi.core.types import Array, Gate
 from rgf_mpi.problems.failures import Failures, Fault
 from rgf_mpi.problems.outputs import ShapeError, Vectors, as_values
 
@@ -81,6 +81,12 @@ class Evaluator:
         """Return the masked cost of each row."""
         values = self._counted(points, tentative).values
         return values if self.mask is None else list(map(add, self.mask(points), values))
+
+    def masked_outputs(self, points: Array, tentative: bool, shared: int | None = None) -> Array:
+        """Like outputs, for a vector that begins with the cost. The mask is of the first shared variables."""
+        outputs = self.outputs(points, tentative)
+        outputs[:, 0] += self.mask(points[:, :shared]) if self.mask else 0
+        return outputs
 
     def outputs(self, points: Array, tentative: bool = False, gaps: bool = False) -> Array:
         """Return the cost's own vector for each row, unmasked. Until it has returned one, that is one NaN."""
@@ -211,3 +217,20 @@ class Evaluator:
             [vector if ok else None for vector, ok in zip(vectors, works, strict=False)],
             [Fault(values[row], points[[row]]) for row in range(count) if not works[row]],
         )
+
+
+class Unmasked(Gate):
+    """The same evaluations, counted as ever, without the mask."""
+
+    def __init__(self, evaluator: Evaluator) -> None:
+        self._evaluator = evaluator
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self._evaluator.count
+
+    def __call__(self, points: Array, tentative: bool = False) -> list[float]:
+        return self._evaluator._counted(points, tentative).values
+
+    def outputs(self, points: Array, tentative: bool = False) -> Array:
+        return self._evaluator.outputs(points, tentative)

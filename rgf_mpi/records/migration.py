@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from rgf_mpi.core.stored import pack
+from rgf_mpi.core.status import Termination
+from rgf_mpi.core.stored import pack, unpack
 from rgf_mpi.methods.catalogue import ALIASES
 
 _NO_ATTRIBUTES = {"kind": "state", "value": {}}
@@ -38,10 +39,27 @@ def _from_format_2(checkpoint: dict[str, Any]) -> None:
     if course := method["steps"].get("course"):
         checkpoint["incumbent"] = course["anchor"], course["value"]
     method.update(own={"kind": "state", "value": vectors}, attributes=_NO_ATTRIBUTES, steps=None)
-    agent["totals"] = _no_totals(agent["totals"]["bytes"])
+    agent.update({"totals": _no_totals(agent["totals"]["bytes"]), "links": {}, "new solver": True})
+
+
+def _from_format_3(checkpoint: dict[str, Any]) -> None:
+    """Without a step size, rgf was steered by agent 0. The solver takes over at the point announced last."""
+    identity, agent, method = checkpoint["identity"], checkpoint["agent"], checkpoint["agent"]["method"]
+    if (identity["method"], identity["step_size"]) != ("rgf", "auto") or method["steps"] is None:
+        return
+    bridge, dim = unpack(method["steps"]), identity["dim"]
+    summand, solver = bridge["summand"], bridge["solver"]
+    x = summand["model"]["z"][:dim] if "model" in summand else bridge["x"]
+    if solver and (ended := solver["before"].get("provisional")):
+        method["outcome"] = Termination.decode(ended.encode())
+    bridge.update(x=x, request=None, begun=False, solver=None, summand={**summand, "residuals": []})
+    handover = x, agent["evaluations"], agent["step"], "the run was stored by an earlier release"
+    steps = {"reason": "", "flooded": 0, "axes": None, "handover": handover, "bridge": bridge}
+    method.update(attributes=_NO_ATTRIBUTES, steps=pack(steps, "steps"))
+    agent.update({"totals": _no_totals(agent["totals"]["bytes"]), "links": {}, "new solver": True})
 
 
 def up_to_date(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    for migrate in (_from_format_1, _from_format_2)[checkpoint["format_version"] - 1 :]:
+    for migrate in (_from_format_1, _from_format_2, _from_format_3)[checkpoint["format_version"] - 1 :]:
         migrate(checkpoint)
     return checkpoint

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rgf_mpi.core.status import Status
+from rgf_mpi.core.status import Handover, Status
 from rgf_mpi.core.types import Array
 from rgf_mpi.records.estimates import as_text
 
@@ -49,7 +49,7 @@ class Result(Fields):
     """One agent's own result. Its fields can also be read as those of a dict, as in ``result["x"]``.
 
     Attributes:
-        x: With a given step size, this agent's own iterate; otherwise the answer that all agents share.
+        x: The answer that all agents share. With a given step size or leaderless=True, this agent's own.
         params: The same as a dict, if x0 was one.
         fun: The sum of all costs at the answer. It is None if a cost fails there, and with a given step size
             unless the report phase has run.
@@ -62,6 +62,8 @@ class Result(Fields):
         local: This agent's own variables, in the form in which local gave them.
         multipliers: The prices of the coupling: by how much the minimum rises with each limit.
         maxcv: The largest violation of this agent's constraints and of the coupling.
+        handover: For rgf without a step size, when the solver at agent 0 took over: the agents' mean x, nfev,
+            nit and the reason. It is None if the solver never did, and for other methods.
         nit: The number of steps.
         nfev: This agent's evaluations.
         failures: How many calls of this agent's cost have failed.
@@ -90,6 +92,7 @@ class Result(Fields):
         self.local: Any = None
         self.multipliers: Array | None = None
         self.maxcv: float | None = None
+        self.handover: Handover | None = None
         if status != RUNNING:
             self.fun = None
 

@@ -67,6 +67,19 @@ def _remarks(run: Run, curves: dict[str, Array], as_error: bool) -> list[str]:
     return [f"{run.name}: {remark}" for remark in remarks]
 
 
+def _mark_the_handover(
+    handover: tuple[int, int], curves: dict[str, Array], against: str, colour: str, *axes: "Axes"
+) -> None:
+    step, evaluations = handover
+    place = (
+        evaluations if against == "evaluations" else float(np.interp(step, curves["step"], curves[against]))
+    )
+    for ax in axes:
+        ax.vlines(place, 0, 1, transform=ax.get_xaxis_transform(), color=colour, linewidth=0.8, linestyle=":")
+    where = axes[-1].get_xaxis_transform()
+    axes[-1].text(place, 0.03, "handover", transform=where, rotation=90, ha="right", color=colour)
+
+
 def convergence_figure(
     runs: list[Run], against: str, figure: "Figure | None" = None
 ) -> tuple["Figure | None", list[str]]:
@@ -97,6 +110,8 @@ def convergence_figure(
         draw_curve(consensus, curves[against], _positive(curves["consensus_error"]), **style)
         lines.append(draw_curve(optimality, curves[against], cost(run, curves["cost_at_theta"]), **style))
         notes += _remarks(run, curves, as_error)
+        if run.handover and run.handover[0]:
+            _mark_the_handover(run.handover, curves, against, style["color"], consensus, optimality)
     if len(shown) > 1:
         # Given explicitly, since matplotlib would drop a name that starts with an underscore.
         figure.legend(lines, names, loc="outside lower center", ncols=columns)

@@ -46,6 +46,8 @@ class Run:
     x: Sequence[float] = ()
     # With covariance=True.
     estimates: Mapping[str, Any] | None = None
+    # The step and the evaluations at which the solver took over from the leaderless iteration.
+    handover: tuple[int, int] | None = None
 
     def name_of(self, variable: int) -> str:
         return self.names[variable] if self.names else f"x[{variable}]"
@@ -89,11 +91,14 @@ def run_of(record: Mapping[str, Any], optimum: float | None, name: str = "", fol
     if edges is not None and ((edges < 0) | (edges >= agents)).any():
         raise ValueError("an edge without an agent")
     objective, curves = record["objective"], record["curves"]
+    taken = record.get("handover")
+    handover = (int(taken["steps"]), int(taken["evaluations"])) if taken else None
     facts = {
         "status": record["status"],
         "agents": agents,
         "steps": record["steps"],
         "evaluations an agent": record["evaluations"],
+        **({"handover to agent 0, at step": handover[0]} if handover else {}),
         "bytes sent by an agent": curves["bytes"][-1] if curves and "bytes" in curves else None,
         "objective": objective,
         "F*": optimum,
@@ -120,6 +125,7 @@ def run_of(record: Mapping[str, Any], optimum: float | None, name: str = "", fol
         names=names,
         x=x,
         estimates=estimates,
+        handover=handover,
     )
 
 

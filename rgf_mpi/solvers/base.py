@@ -45,14 +45,9 @@ class Solver(Stored):
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         # The incumbent, the sum there, and by how much noise can make another point's value look lower.
-        self.x, self.value, self.resolution = problem.x0, nan, 0.0
+        self.x, self.value, self.resolution = problem.start, nan, 0.0
         self._next: Request | Termination | None = None
         self._problem_from_now_on = problem
-
-    @property
-    def provisional(self) -> Termination | None:
-        """What a solver has concluded that goes on only because the user has asked for more steps."""
-        return None
 
     def iterate(self) -> Asking[Termination | None]:
         """One iteration. A termination ends the run."""

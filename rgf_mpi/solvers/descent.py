@@ -3,7 +3,7 @@
 docs/explanation/coordinated.md explains it.
 """
 
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -46,8 +46,6 @@ LEAST_CLEARANCE, MOST_KINKS = 1e-3, 10
 # Where the cost fails at the start: how far away the next tries lie, relative to the start's size.
 DETOURS = (0.0, 1e-6, 1e-2, 0.1, 1.0)
 
-_T = TypeVar("_T")
-
 
 class Descent(Solver):
     SCHEMA: ClassVar = {
@@ -57,8 +55,6 @@ class Descent(Solver):
             *("roughness", "decrease", "is_fresh", "is_central", "kinks_left", "kink", "updates", "test"),
         )
     }
-    # Whether the cutting planes may take over the descent of a kinked cost.
-    HANDS_OVER_TO_CUTS = True
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
@@ -84,21 +80,12 @@ class Descent(Solver):
         check_divergence(self.problem, self.x, self.value, self.start_value)
         return termination
 
-    def search_direction(self, step: Array) -> Asking[Array]:
-        """The direction of the line search, given the quasi-Newton step. A subclass may find its own."""
-        yield from ()
-        return step
-
-    def differencing(self, asking: Asking[_T]) -> Asking[_T]:
-        """All requests for the gradient at x pass through here."""
-        return (yield from asking)
-
-    def probe_axes(self) -> Array:
+    def _probe_axes(self) -> Array:
         """The metric's matrix, or its diagonal part."""
         metric = self._metric()
         return metric if isinstance(metric, np.ndarray) else self.axes * metric.size
 
-    def find_a_value(self) -> Asking[None]:
+    def _find_a_value(self) -> Asking[None]:
         """Evaluate the start, or a point near it if the cost fails there, and look for random noise."""
         self.value = yield from value_at(self.x)
         generator, sizes = np.random.default_rng(0), np.where(self.x == 0, 1.0, self.x)
@@ -128,7 +115,7 @@ class Descent(Solver):
 
     @property
     def _hands_over(self) -> bool:
-        return self.HANDS_OVER_TO_CUTS and self.axes.ndim == 2
+        return self.axes.ndim == 2
 
     def _metric(self) -> Array | LimitedMemory:
         if self.axes.ndim == 2:
@@ -140,15 +127,27 @@ class Descent(Solver):
         return LimitedMemory(self.axes * ~held, self.steps, self.changes)
 
     def _start(self) -> Asking[None]:
+        is_at_the_guess = False
         if not np.isfinite(self.value):
-            yield from self.find_a_value()
-        asking = first_gradient(self._known, self.x, self.value, self.test.noise)
-        self.gradient, sizes = yield from self.differencing(asking)
+            yield from self._find_a_value()
+            is_at_the_guess = self.problem.guess is not None and (yield from self._look_back())
+        self.gradient, sizes = yield from first_gradient(self._known, self.x, self.value, self.test.noise)
+        if is_at_the_guess and self.problem.axes is not None:
+            self.axes, self.stage, self.is_fresh = self.problem.axes, "step", False
+            return
         scale = np.minimum(SAME_UNIT * sizes, sizes.max(initial=0.0))
         longest = np.max(np.abs(self.gradient) * scale**2 / sizes, where=sizes > 0, initial=0.0)
         scale = scale * (FIRST_STEP / (longest or 1.0)) ** 0.5
         self.axes = np.diag(scale)[:, scale > 0] if len(scale) <= DENSE_LIMIT else scale
         self.stage, self.is_fresh = "step" if scale.any() else "test", True
+
+    def _look_back(self) -> Asking[bool]:
+        """x is the agents' guess, and tol refers to x0. Return whether the guess is the lower of the two."""
+        if (value := (yield from value_at(self.problem.x0, tentative=True))) < np.inf:
+            self.start_value = value
+        if value < self.value:
+            self.x, self.value = self.problem.x0, value
+        return value > self.value
 
     def _step(self) -> Asking[None]:
         direction = self.test.feasible.step(self.x, self.gradient, self._metric())
@@ -167,10 +166,8 @@ class Descent(Solver):
             yield from self._recover(is_blurred=True)
             return
         self.is_central &= predicted < CENTRAL_BELOW * blurred
-        direction = yield from self.search_direction(direction)
-        slope = float(self.gradient @ direction)
         x, value, length = yield from line_search(
-            self._known, self.x, self.value, direction, slope, noise, not self._hands_over
+            self._known, self.x, self.value, direction, -predicted, noise, not self._hands_over
         )
         step, decrease, before = x - self.x, self.value - value, self.gradient
         self.x, self.value = x, value
@@ -179,7 +176,7 @@ class Descent(Solver):
             return
         self.axes = self.axes * (length**0.5 if self.is_fresh else 1.0)
         if self.test.noise.is_stale(value):
-            yield from self.test.noise.measure(self._known, x, value, self.probe_axes())
+            yield from self.test.noise.measure(self._known, x, value, self._probe_axes())
         if (yield from self._differentiate()):
             self._update_metric(step, before)
             self._update_roughness(step, before, decrease)
@@ -197,17 +194,15 @@ class Descent(Solver):
 
     def _differentiate(self) -> Asking[bool]:
         """Take the gradient at x. Where the cost fails all around, the test takes over."""
-        known, steps = self._known, self.probe_axes() * 2 * self._noise**0.5
+        known, steps = self._known, self._probe_axes() * 2 * self._noise**0.5
         self.stage = "test"
         if self.is_central:
-            both = yield from self.differencing(
-                central_gradient(known, self.x, self.value, 3 * steps, self._noise)
-            )
+            both = yield from central_gradient(known, self.x, self.value, 3 * steps, self._noise)
             if both is not None:
                 self.stage, self.gradient = "step", both[0]
                 self.axes = both[1] if self.axes.ndim == 2 else self.axes
         else:
-            found = yield from self.differencing(gradient(known, self.x, self.value, steps, self.test.noise))
+            found = yield from gradient(known, self.x, self.value, steps, self.test.noise)
             if found is not None:
                 self.stage, self.gradient = "step", found
         return self.stage == "step"
@@ -251,7 +246,7 @@ class Descent(Solver):
                 self.x, self.value = point, value
             return
         if not noise.is_current(self.value):
-            yield from noise.measure(self._known, self.x, self.value, self.probe_axes())
+            yield from noise.measure(self._known, self.x, self.value, self._probe_axes())
         if self._noise > 10 * assumed and self.is_fresh:
             self.stage = "start"
         elif self._noise > 10 * assumed:
@@ -286,7 +281,7 @@ class Descent(Solver):
             self.x, self.value = self.kink["x"], self.kink["value"]
             self.test.noise.restore(self.kink["noise"])
         planes = self.test.planes
-        axes = None if self.stage == "cuts" or planes.are_under_way else self.probe_axes()
+        axes = None if self.stage == "cuts" or planes.are_under_way else self._probe_axes()
         outcome = yield from self.test.run(self.x, self.value, self.start_value, axes, self.problem.tol)
         self.x, self.value, self.axes = outcome.x, outcome.value, outcome.axes
         self.steps = self.changes = self.steps[:0]
@@ -295,7 +290,7 @@ class Descent(Solver):
             # A run that is resumed with another tol gets a test of its own.
             self.stage = "test"
             planes.forget()
-        elif self.HANDS_OVER_TO_CUTS and planes.are_under_way:
+        elif planes.are_under_way:
             self.stage = "cuts"
         else:
             yield from self._differentiate()

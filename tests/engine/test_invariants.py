@@ -50,9 +50,11 @@ def test_the_answer_is_the_best_shared_point(world, method, budget):
     assert result.nfev == len(cost.points) <= budget
 
 
-@both_methods
-def test_an_error_carries_the_best_point(world, method, shared_folder):
-    cost = Recorded(rosenbrock, fails_at=70 if world.rank == 1 else None)
+@pytest.mark.parametrize(("method", "has_solver"), [("coordinated", True), ("rgf", True), ("rgf", False)])
+def test_an_error_carries_the_best_point(world, method, has_solver, shared_folder):
+    handover = has_solver and minimize(rosenbrock, [-1.2, 1], method=method, seed=1).handover
+    fails_at = handover.nfev + 10 if handover else 70
+    cost = Recorded(rosenbrock, fails_at=fails_at if world.rank == 1 else None)
     with pytest.raises(AgentError) as caught:
         minimize(cost, [-1.2, 1], method=method, seed=1, out=shared_folder)
     best = caught.value.x
@@ -60,7 +62,8 @@ def test_an_error_carries_the_best_point(world, method, shared_folder):
     assert len(set(world.allgather(best.tobytes()))) == 1
     stored = result_in(shared_folder)
     assert (stored["status"], stored["success"], stored["x"]) == ("failed", False, best.tolist())
-    assert stored["objective"] == pytest.approx(3 * rosenbrock(best))
+    # Without a solver, no agent knows a sum of the costs.
+    assert stored["objective"] == (pytest.approx(3 * rosenbrock(best)) if has_solver else None)
     world.barrier()
     assert minimize(rosenbrock, [-1.2, 1], method=method, seed=1, out=shared_folder, resume=True).fun < 1e-4
 

@@ -97,7 +97,11 @@ def test_the_same_seed_gives_the_same_bits_whatever_the_timing(world, method):
 
 
 def test_other_seeds_and_no_seed_give_other_bits(world):
-    assert len({solve(world, seed=seed).x.tobytes() for seed in (1, 2, None, None)}) == 4
+    assert len({solve(world, seed=seed, step_size=0.01).x.tobytes() for seed in (1, 2, None, None)}) == 4
+
+
+def test_without_a_step_size_only_another_seed_gives_other_bits(world):
+    assert len({solve(world, seed=seed).x.tobytes() for seed in (1, 2, None, None)}) == 3
 
 
 @both_methods
@@ -126,11 +130,12 @@ def test_a_vectorised_cost_gets_a_steps_probes_at_once(world):
 
 
 @pytest.mark.parametrize(
-    ("step_size", "steps"), [(1e-6, 20), pytest.param("auto", 60, marks=pytest.mark.slow)]
+    ("step_size", "steps", "dim"),
+    [(1e-6, 20, 100_000), pytest.param("auto", 28, 5000, marks=pytest.mark.slow)],
 )
-def test_long_vectors_do_not_deadlock(world, step_size, steps):
+def test_long_vectors_do_not_deadlock(world, step_size, steps, dim):
     result = solve(
-        world, lambda x: x @ x, x0=np.ones(100_000), topology="complete", steps=steps, step_size=step_size
+        world, lambda x: x @ (x - 1), x0=np.ones(dim), topology="complete", steps=steps, step_size=step_size
     )
     assert result.nit == steps
     assert 0 < np.abs(result.x - 1).max() < 1

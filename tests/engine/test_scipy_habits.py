@@ -72,7 +72,9 @@ def test_a_resumed_run_counts_fun_once(world, method, shared_folder):
     options = {"method": method, "max_evals": 200}
     unbroken = solve(world, steps=500, **options)
     for steps in (0, 7, 500, 500):
-        resumed = solve(world, steps=steps, out=shared_folder, resume=True, **options)
+        # A smaller number of steps would move the handover.
+        cut = {"steps": 500, "callback": lambda now: now.nit == 7} if steps == 7 else {"steps": steps}
+        resumed = solve(world, out=shared_folder, resume=True, **cut, **options)
     assert (resumed.x.tobytes(), resumed.nfev, resumed.fun) == (
         unbroken.x.tobytes(),
         unbroken.nfev,

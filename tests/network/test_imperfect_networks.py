@@ -63,8 +63,9 @@ def test_twice_the_steps_come_within_twice_the_error(world, perfect_error, name)
 def test_automatic_steps_converge_and_resume_to_the_same_bits(world, shared_folder, name):
     whole = solve(world, steps=400, **NETWORKS[name])
     assert worst_error(world, whole) < 0.02
-    for steps in (41, 400):
-        resumed = solve(world, steps=steps, out=shared_folder, resume=True, report=False, **NETWORKS[name])
+    for stop in (lambda now: now.nit == 41, lambda now: now.nit == 250, None):
+        options = {"out": shared_folder, "resume": True, "report": False, "callback": stop}
+        resumed = solve(world, steps=400, **options, **NETWORKS[name])
     assert bits(resumed) == bits(whole)
 
 

@@ -34,7 +34,8 @@ def watched(world, method, held=COSTS, **options):
 def in_the_clear(view):
     """Of the loop: each message and what is piggybacked on it, but only the outline of a padded sum."""
     messages = {edge: rows.tobytes() for edge, rows in view.messages.items()}
-    return messages, [(*one[:-1], len(one.data) if one.is_padded else one.data) for one in view.piggybacked]
+    sums = [(*one[:-1], len(one.data) if one.is_padded else one.data) for one in view.piggybacked]
+    return messages, view.flooded, sums
 
 
 def sums_of_collectives(view):
@@ -137,9 +138,9 @@ def test_a_resumed_run_pads_afresh_and_no_pad_serves_twice(world, monkeypatch, s
 
     monkeypatch.setattr(KeyStream, "xor", counted)
     whole = watched(world, method)
-    # Just after agent 1 has sent its first summand, which is then still under way.
-    cut = world.bcast(whole.summands[0].step + 2, 1)
-    parts = [watched(world, method, steps=steps, out=shared_folder, resume=True) for steps in (cut, 150)]
+    # The run then ends just after agent 1 has sent its first summand, which is still under way.
+    cut = world.bcast(whole.summands[0].step + 2 - PLACES[0].diameter, 1)
+    parts = [watched(world, method, stop=stop, out=shared_folder, resume=True) for stop in (cut, None)]
     np.testing.assert_array_equal(parts[1].result.x, whole.result.x)
     assert set(uses.values()) == {1}
     names = [{one.name for one in view.piggybacked if one.is_padded} for view in parts]
@@ -151,13 +152,13 @@ def test_a_resumed_run_pads_afresh_and_no_pad_serves_twice(world, monkeypatch, s
 
 
 @pytest.mark.parametrize("pads", [True, False])
-def test_no_message_of_automatic_rgf_holds_a_summand(world, monkeypatch, pads):
+def test_after_the_handover_no_message_holds_a_summand(world, monkeypatch, pads):
     """The summands hold an agent's own values and differences, and so its gradient."""
     if not pads:
         switch_off_pads(monkeypatch)
     view = watched(world, "rgf")
     traffic = b"".join(payload.tobytes() for call in view.log for payload in call.payloads)
-    own = np.concatenate([summand.values.ravel() for summand in view.summands])
+    own = np.concatenate([summand.values.ravel() for summand in view.summands if summand.request])
     # Round numbers, such as counts, turn up anywhere.
     own = own[np.isfinite(own) & (np.float32(own) != own)]
     assert len(own) > 10
@@ -166,7 +167,7 @@ def test_no_message_of_automatic_rgf_holds_a_summand(world, monkeypatch, pads):
     as_field = [field.tobytes() in traffic for field in fields]
     assert not any(as_float)
     assert world.allreduce(any(as_field)) > 0 if not pads else not any(as_field)
-    assert {rows.shape[1] for rows in view.messages.values()} == {2 * costs.DIM}, "x and y, and no more"
+    assert {rows.shape[1] for rows in view.messages.values()} == {4 * costs.DIM + 2}, "x, y and the trackers"
 
 
 def test_a_partial_sum_opens_only_to_all_the_other_agents_together(world):
@@ -204,9 +205,15 @@ def test_the_spy_reads_much_of_a_cost_from_unmasked_vectors(world, name):
 
 
 @pytest.mark.slow
-def test_automatic_rgf_does_not_show_the_linear_part(world):
-    _, linear = spied(world, "rgf").mean(axis=0)
-    assert linear > 0.95
+@pytest.mark.parametrize(
+    ("mask", "scale", "hidden"),
+    [("none", None, [0, 0]), ("paper", 5, [0, 0]), ("affine", 10, [0, 1]), ("quadratic", 10, [1, 1])],
+)
+@pytest.mark.filterwarnings("ignore:.*mask")
+def test_the_trackers_show_a_neighbour_all_that_no_mask_hides(world, mask, scale, hidden):
+    _, as_a_neighbour, _ = np.array(world.bcast(privacy.figures("rgf", mask, scale, 2, 300)[1]))
+    assert (as_a_neighbour > 0.9).tolist() == hidden
+    assert (as_a_neighbour > 0.01).tolist() == hidden
 
 
 @both_methods

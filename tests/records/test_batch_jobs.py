@@ -40,7 +40,8 @@ def newest_step(out, rank=0):
 
 
 def check_resumes_to_the_unbroken_bits(tmp_path, out):
-    steps = ("--steps", max(newest_step(out, rank) for rank in range(4)) + 200)
+    # Enough that half of them, as half of the endless ones, lie beyond the handover.
+    steps = ("--steps", max(max(newest_step(out, rank) for rank in range(4)) + 200, 1000))
     resumed = run(4, *FLAGS, *steps, "--resume", out=out)
     assert answer(resumed) == answer(run(4, *FLAGS, *steps, out=tmp_path / "unbroken"))
 

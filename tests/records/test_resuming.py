@@ -20,8 +20,9 @@ masked = pytest.mark.filterwarnings("ignore:.*mask")
 PROBLEM = Quadratics(4)
 KINDS = {
     "paper's law": {"step_size": 0.01},
-    "automatic": {"mask": "quadratic"},
-    "automatic in a ball": {"project": Ball(2), "oracle": "two-sided", "directions": 2},
+    "default": {"mask": "quadratic"},
+    "leaderless": {"leaderless": True, "mask": "affine"},
+    "default, handing over at once": {"project": Ball(2), "oracle": "two-sided", "directions": 2},
     "tracking": {"method": "tracking", "mask": "affine"},
     "tracking in a box": {"method": "tracking", "bounds": (0, 2.5)},
 }
@@ -30,6 +31,11 @@ KINDS = {
 def solve(world, out, cost=None, **options):
     options = {"x0": PROBLEM.origin, "topology": "paper", "steps": 150, "seed": 1, **options}
     return minimize(cost or PROBLEM.own(world.rank), out=out, **options)
+
+
+def stopping_at(step):
+    """Unlike a smaller budget, this does not move the default's handover."""
+    return {"callback": lambda now: now.nit >= step}
 
 
 def bits(result):
@@ -46,9 +52,10 @@ def checkpoints(out, rank):
 def test_resuming_again_and_again_changes_no_bit(world, shared_folder, kind):
     whole, pieces = shared_folder / "whole", shared_folder / "pieces"
     unbroken = solve(world, whole, **KINDS[kind])
-    # These cuts fall into every phase of a tracking round, and of a review of automatic steps.
+    # These cuts fall into every phase of a round.
     for steps in [0, 1, 2, 3, 4, 5, 6, 40, 43, 61, 64, 85, 99, 112, 128, 150]:
-        resumed = solve(world, pieces, steps=steps, resume=True, report=steps == 150, **KINDS[kind])
+        cut = stopping_at(steps) if kind == "default" and steps < 150 else {"steps": steps}
+        resumed = solve(world, pieces, resume=True, report=steps == 150, **cut, **KINDS[kind])
     assert bits(resumed) == bits(unbroken)
     first, second = (json.loads((out / "result.json").read_text()) for out in (whole, pieces))
     for name in ("x", "objective", "consensus_error", "curves"):
@@ -56,9 +63,17 @@ def test_resuming_again_and_again_changes_no_bit(world, shared_folder, kind):
     assert len(checkpoints(pieces, world.rank)) <= 2
 
 
-@pytest.mark.parametrize("method", ["rgf", "tracking"])
+def test_a_larger_budget_lets_the_solver_go_on_after_a_handover_at_half_of_the_smaller(world, shared_folder):
+    first = solve(world, shared_folder, max_evals=70, steps=None)
+    extended = solve(world, shared_folder, max_evals=400, steps=None, resume=True)
+    assert (first.status, extended.status) == ("max_evals", "converged")
+    assert extended.handover[1:] == first.handover[1:]
+    np.testing.assert_allclose(extended.x, PROBLEM.minimiser, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", [{"leaderless": True}, {"method": "tracking"}], ids=str)
 def test_a_larger_budget_extends_a_run(world, shared_folder, method):
-    options = {"method": method, "steps": None}
+    options = {**method, "steps": None}
     solve(world, shared_folder, max_evals=120, x0=np.full(4, 50.0), **options)
     extended = solve(world, shared_folder, max_evals=400, x0=np.full(4, 50.0), resume=True, **options)
     assert bits(extended) == bits(solve(world, None, max_evals=400, x0=np.full(4, 50.0), **options))
@@ -87,7 +102,7 @@ def test_a_vote_on_tol_survives_a_break(world, shared_folder):
     unbroken = solve(world, None, steps=5000, tol=1e-3)
     assert unbroken.success
     for steps in (unbroken.nit * 4 // 5, unbroken.nit - 2, 5000, 6000):
-        resumed = solve(world, shared_folder, steps=steps, tol=1e-3, resume=True)
+        resumed = solve(world, shared_folder, steps=5000, tol=1e-3, resume=True, **stopping_at(steps))
     assert bits(resumed) == bits(unbroken)
 
 
@@ -110,7 +125,7 @@ def test_an_unseeded_run_resumes_and_keeps_its_secrets(world, shared_folder):
 @pytest.mark.filterwarnings("ignore:.*damaged")
 @pytest.mark.parametrize("damage", ["cut", "flip", "empty", "delete"])
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(world, shared_folder, damage):
-    solve(world, shared_folder, steps=100, checkpoint_every=30)
+    solve(world, shared_folder, checkpoint_every=30, **stopping_at(100))
     if world.rank == 2:
         newest = checkpoints(shared_folder, 2)[-1]
         data = bytearray(newest.read_bytes())
@@ -152,6 +167,7 @@ def test_lost_files_are_refused_rather_than_started_over(world, shared_folder):
     [
         ({"topology": "ring"}, "topology"),
         ({"seed": 2}, "seed was 1, and is now 2"),
+        ({"leaderless": True}, "leaderless was False"),
         ({"mu": 0.1}, "mu was 'auto'"),
         ({"x0": np.ones(4)}, "x0"),
         ({"x0": np.zeros(5)}, "dim"),
@@ -184,6 +200,6 @@ def test_another_size_is_refused_and_overwriting_leaves_nothing_of_the_larger_ru
 
 def test_a_folder_for_each_host(world, tmp_path):
     own = tmp_path / f"host-{world.rank}"
-    solve(world, own, steps=50)
+    solve(world, own, **stopping_at(50))
     assert bits(solve(world, own, resume=True)) == bits(solve(world, None))
     assert (own / "result.json").exists() == (world.rank == 0)

@@ -1,13 +1,13 @@
 """The surplus law for x and for the prices, with each agent's own projection and local variables.
 
     (x, u)⁺ = Π_i((Σ W_r x + ε y, u) − α g)        g estimates the gradient of f_i + pᵀ share_i
-    p⁺      = Π(Σ W_r p + ε q + β share_i)         q is the surplus of the prices p, as y is that of x
+    p⁺      = Π(Σ W_r p + ε q + α share_i)         q is the surplus of the prices p, as y is that of x
 
 Π_i projects on the agent's own constraints, and Π keeps each price on the side that its limits allow.
 """
 
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array, State
 from rgf_mpi.methods.base import Method
 from rgf_mpi.methods.oracles import Mu
-from rgf_mpi.methods.steps import LARGEST_IN_PROBES
+from rgf_mpi.methods.steps import LARGEST_IN_PROBES, PlainSteps
 
 
 class ConstrainedSurplus(Method):
@@ -34,15 +34,6 @@ class ConstrainedSurplus(Method):
         x, prices = mixed.x + self.epsilon * own.y, mixed.prices + self.epsilon * own.price_surplus
         surplus = own.prices - prices + mixed.price_surplus
         return self._move(k, State(x=x, y=own.x - x + mixed.y, prices=prices, price_surplus=surplus))
-
-
-class Tuning(NamedTuple):
-    """Step sizes, for all variables and prices or for each; and corrections that sum to 0 over the agents."""
-
-    alpha: Array | float
-    beta: Array | float
-    tilt: Array | float = 0.0
-    offset: Array | float = 0.0
 
 
 class Law(Stored):
@@ -81,16 +72,7 @@ class Law(Stored):
         # This agent's prices, and their last change.
         self._prices = list(np.zeros((2, len(term.coupling.low))))
 
-    def restart(self, z: Array, values: Array, jacobian: Array, multipliers: Array, prices: Array) -> None:
-        self.z, self._last, self.jacobian, self.multipliers = (
-            z,
-            [z, values[: len(jacobian)]],
-            jacobian,
-            multipliers,
-        )
-        self.axes_probed, self._estimate, self._prices = len(z), jacobian, [prices, 0 * prices]
-
-    def probe(self, mu: Array | float, tentative: bool = False) -> None:
+    def probe(self, mu: float) -> None:
         """Evaluate at z and at z + μζ, within the bounds, and estimate the Jacobian."""
         z, term = self.z, self._term
         zetas = self._generator.standard_normal((self._directions, len(z)))
@@ -99,7 +81,7 @@ class Law(Stored):
             zetas = np.eye(len(zetas), len(z), self.axes_probed) * inward
             self.axes_probed += len(zetas)
         probes = term.bounds.nearest(z + mu * np.multiply.outer(self._signs, zetas))
-        outputs = term.evaluate(np.vstack([z, *probes]), tentative)[:, : term.functions]
+        outputs = term.evaluate(np.vstack([z, *probes]), False)[:, : term.functions]
         if np.isnan(outputs[0, 0]):
             self.z = self._last[0]
             return
@@ -116,7 +98,7 @@ class Law(Stored):
             self.jacobian if is_first else before + sum(corrections) / len(self._signs) ** 2 / len(zetas)
         )
 
-    def _update(self, span: Array, change: Array, mu: Array | float) -> Array | float:
+    def _update(self, span: Array, change: Array, mu: float) -> Array | float:
         """Make the Jacobian fit a change. Return the paper's estimate for what it had missed."""
         direction = span / mu**2
         if not span.any() or np.isnan(change[0]):
@@ -125,25 +107,25 @@ class Law(Stored):
         self.jacobian = self.jacobian + missed / (span @ direction)
         return missed
 
-    def move(self, drawn: State, tuning: Tuning) -> State:
+    def move(self, drawn: State, alpha: float) -> State:
         """Complete the state that the neighbours have drawn this agent to."""
         term, (origin, values) = self._term, self._last
         z = np.concatenate([drawn.x, self.z[term.shared :]])
         if self.axes_probed >= len(z):
             rows = self.jacobian[term.share_rows]
             # Shares and prices swing like a mass on a spring. Answering to the prices' trend damps that.
-            frequency = np.sqrt(tuning.beta * dual_bounds(rows * np.sqrt(tuning.alpha)))
+            frequency = np.sqrt(alpha * dual_bounds(rows * np.sqrt(alpha)))
             ahead = self._prices[0] + self._prices[1] / np.where(frequency > 0, frequency, np.inf)
-            gradient = self._estimate[0] + ahead @ self._estimate[term.share_rows] + tuning.tilt
-            z = self._projected(z - tuning.alpha * gradient, tuning.alpha)
-            shares = values[term.share_rows] + rows @ (z - origin) + tuning.offset
-            drawn.prices = _raised(drawn.prices, shares, tuning.beta, self._own_part)
+            gradient = self._estimate[0] + ahead @ self._estimate[term.share_rows]
+            z = self._projected(z - alpha * gradient, alpha)
+            shares = values[term.share_rows] + rows @ (z - origin)
+            drawn.prices = _raised(drawn.prices, shares, alpha, self._own_part)
             self._prices = [drawn.prices, drawn.prices - self._prices[0]]
             self.z = z
         drawn.x = self.z[: term.shared]
         return drawn
 
-    def _projected(self, z: Array, alpha: Array | float) -> Array:
+    def _projected(self, z: Array, alpha: float) -> Array:
         """One dual step of the projection on the linearised constraints, from the last multipliers."""
         term, (origin, values) = self._term, self._last
         rows = self.jacobian[term.constraint_rows]
@@ -169,7 +151,7 @@ def _raised(multipliers: Array, values: Array, step: Array | float, limits: Limi
     return np.asarray(raised - step * limits.nearest(raised / np.where(step > 0, step, np.inf)))
 
 
-class GivenConstrainedSteps(Stored):
+class GivenConstrainedSteps(PlainSteps):
     """The user's α serves x, the local variables and the prices alike."""
 
     SCHEMA: ClassVar = {"law": "law"}
@@ -184,5 +166,4 @@ class GivenConstrainedSteps(Stored):
         return x
 
     def move(self, k: int, drawn: State) -> State:
-        alpha = self.alpha(k)
-        return self.law.move(drawn, Tuning(alpha, alpha))
+        return self.law.move(drawn, self.alpha(k))

@@ -87,6 +87,8 @@ class ConstrainedSolver(Solver):
 
     def iterate(self) -> Asking[Termination | None]:
         try:
+            if self.problem.guess is not None and isnan(self.value):
+                yield from self._take_over()
             point = yield from self._survey()
             step = yield from self._steered(point)
             if self._negligible(point, step):
@@ -94,6 +96,14 @@ class ConstrainedSolver(Solver):
             return (yield from self._descend(point, step))
         except _SpentError:
             return EVALUATIONS
+
+    def _take_over(self) -> Asking[None]:
+        """Move to the agents' guess, unless a function fails there. The cost at x0 is for tol."""
+        self._range = np.full(2, (yield from self._spend(Ask.ESCAPE, 0, self.problem.x0))[0])
+        for x in (self.x, self.problem.x0):
+            if not isnan(cost := float((yield from self._spend(Ask.ESCAPE, 0, x))[0])):
+                yield from self._accept(x, cost)
+                return
 
     def _descend(self, point: Point, step: Step) -> Asking[Termination | None]:
         """Shrink the trust region until a step lowers the cost plus the penalty."""

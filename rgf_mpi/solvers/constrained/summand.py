@@ -32,15 +32,11 @@ class Ask(IntEnum):
     ASSESS = 4
     ACCEPT = 5
     CURVATURE = 6
-    SCALES = 7
-    EPOCH = 8
     MEASURE = 10
     TRY = 11
     LAGRANGIAN = 12
     TEST_LOCAL = 13
     ESCAPE = 14
-    TUNE = 15
-    TRY_EPOCH = 16
 
 
 class _SpentError(Exception):
@@ -62,6 +58,12 @@ class ConstrainedSummand(Summand):
         super().__init__(cost, problem)
         self.term = term
         self.model = Model(term, self._evaluate, problem.mu)
+        if problem.guess is not None:
+            # The solver's first requests evaluate it.
+            self.model.z, self.model.values = (
+                np.append(problem.guess, term.start[term.shared :]),
+                nan * term.at_start,
+            )
         self._block = Block(term.shared)
         self.multipliers, self.prices = np.zeros(len(term.constraints.low)), np.zeros(len(term.coupling.low))
         # The point last tried, and the outputs there.

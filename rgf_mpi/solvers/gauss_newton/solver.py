@@ -14,7 +14,7 @@ from rgf_mpi.core.status import Termination
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import SIGNIFICANT
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Asking
+from rgf_mpi.numerics.requests import Asking, value_at
 from rgf_mpi.numerics.termination import TerminationTest
 from rgf_mpi.solvers.base import Solver
 from rgf_mpi.solvers.gauss_newton import constants as c
@@ -88,6 +88,11 @@ class GaussNewton(Solver):
                 "some agent's cost fails at the start and all around it. Start where every cost works."
             )
         self._start_value = self._values[np.isfinite(self._values)][0]
+        if (
+            self.problem.guess is not None
+            and (at_x0 := (yield from value_at(self.problem.x0, True))) < np.inf
+        ):
+            self._start_value = max(self._start_value, at_x0)
 
     def _evaluate(self, points: Array, tentative: bool = True) -> Asking[Array]:
         """The points join the model, and the lowest that is feasible becomes the incumbent."""
@@ -167,7 +172,10 @@ class GaussNewton(Solver):
         test, free, before, size = self._test, self._is_free, self.value, self._scaling.size
         # A variable without an effect is probed over its size.
         least = np.diag(max(c.LEAST_DECREASE * self.value, np.finfo(float).tiny ** 0.5) / size / size)
-        axes = np.eye(len(size))[:, free] @ axes_of((model.hessian + least)[np.ix_(free, free)])
+        # The model's errors would tie it to the others, and no axis would then show that it is flat.
+        matters = model.hessian.diagonal() * size**2 > test.goal(self.value, self._start_value, None)
+        hessian = model.hessian * (np.outer(matters, matters) | np.eye(len(size), dtype=bool))
+        axes = np.eye(len(size))[:, free] @ axes_of((hessian + least)[np.ix_(free, free)])
         if (excess := model.noise / test.noise.at(self.value)) > c.NOISE_EXCESS:
             yield from test.noise.measure(self.problem, self.x, self.value, axes * np.sqrt(excess))
         # At a kink or a hidden constraint the test's cuts do better than our steps, and so go on.

@@ -1,4 +1,4 @@
-"""What rgf with automatic steps answers, and says of its answer, on costs that invite a false success."""
+"""What the default answers, and says of its answer, on costs that invite a false success."""
 
 import math
 
@@ -187,15 +187,16 @@ def test_imperfect_links_and_other_oracles_leave_the_answer(bowl, options):
     np.testing.assert_allclose(result.x / units, MINIMISER, atol=1e-4)
 
 
-@pytest.mark.parametrize("options", [{}, {"bounds": (0, 1.5), "directions": 2}], ids=["free", "bounded"])
+@pytest.mark.parametrize("options", [{}, {"bounds": (0, 1.5)}], ids=["free", "bounded"])
 def test_a_run_resumed_at_any_stage_equals_an_unbroken_one(world, shared_folder, options):
     def cost(x):
         return np.sum(np.cosh(x - np.arange(8) / 4 - world.rank))
 
     options = {**options, "tol": None}
     whole = solve(cost, np.zeros(8), steps=400, **options)
-    for steps in (1, 9, 10, 12, 40, 350, 400):
-        resumed = solve(cost, np.zeros(8), steps=steps, out=shared_folder, resume=True, **options)
+    for stop in (1, 9, 10, 12, 40, 350, 400):
+        more = {"out": shared_folder, "resume": True, "callback": lambda now, stop=stop: now.nit == stop}
+        resumed = solve(cost, np.zeros(8), steps=400, **more, **options)
     assert whole.success
     for name in ("x", "y", "nfev", "message"):
         np.testing.assert_array_equal(resumed[name], whole[name])
@@ -254,8 +255,14 @@ def test_more_variables_than_a_dense_preconditioner_covers(dim):
     assert result.fun < 0.3 * 2 * centre @ centre
 
 
-def test_very_many_variables_descend_before_any_gradient():
-    result = solve(lambda x: np.sum((x - 1) ** 2), np.zeros(3000), steps=150)
-    assert result.nfev < 310
-    # The best multiple of the mean of N such estimates takes away N / (N + m) of the cost.
-    assert result.fun < 0.96 * 2 * 3000
+@pytest.mark.slow
+def test_with_very_many_variables_a_budget_of_a_few_gradients_goes_to_the_solver():
+    result = solve(lambda x: np.sum((x - 1) ** 2), np.zeros(3000), max_evals=7000)
+    assert result.handover.nfev == 0
+    assert result.fun < 0.1 * 2 * 3000
+
+
+def test_a_variable_without_an_effect_is_named_and_stays_near(bowl):
+    result = solve(lambda x: bowl(x[:2]), (0, 0, 5), tol=None)
+    assert "does not change along x[2]" in result.message
+    assert abs(result.x[2]) < 100

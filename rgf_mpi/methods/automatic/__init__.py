@@ -1,1 +1,0 @@
-"""What fits the steps of rgf to the cost."""

@@ -1,0 +1,1 @@
+"""rgf without a step size: it tunes itself, and no agent leads. See docs/explanation/leaderless.md."""

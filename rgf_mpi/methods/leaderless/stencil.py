@@ -1,0 +1,96 @@
+"""The points of a round, and what one agent's values there say of its cost."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from rgf_mpi.core.types import Array
+from rgf_mpi.methods.leaderless import constants as c
+from rgf_mpi.numerics.constants import ROUNDING
+from rgf_mpi.numerics.differences import room_along, stencil
+from rgf_mpi.numerics.metric import Axes
+from rgf_mpi.numerics.noise import last_digit
+from rgf_mpi.numerics.problem import Problem
+from rgf_mpi.numerics.requests import Request
+
+
+class Probed(NamedTuple):
+    value: float
+    gradient: Array
+    # The second difference along each axis.
+    curvatures: Array
+    # A sample of the variance of random noise, NaN for none; and the size of a value's rounding.
+    variance: float
+    rounding: float
+
+
+class Stencil(Axes):
+    """x twice, and both ends of each axis. Where a bound leaves room for one end, the other is half way."""
+
+    def __init__(self, problem: Problem, x: Array, axes: Array) -> None:
+        super().__init__(stencil(problem, x, axes))
+        self._problem = problem
+        # The multiples of each axis that the bounds allow, ahead and behind.
+        self.room = room_along(problem, x, self.columns)[:, self.moving]
+        self.is_central = self.room[1] >= 1
+        self._other = np.where(self.is_central, -1.0, 0.5)
+        self._lengths = np.array([np.ones_like(self._other), self._other])
+        self.evaluations = 2 + 2 * len(self._other)
+        # Where a value has variance 1.
+        self.slope_variances = np.where(self.is_central, 0.5, 21.5)
+        self.curvature_variances = np.where(self.is_central, 4.0, 88.0)
+
+    def _ends(self, x: Array) -> Array:
+        """The ahead and the other ends: as rows of points, or for a diagonal as one row each."""
+        others = self.scaled(self._other)
+        return self._problem.clip(x + np.array([self.columns.T, others.T]))
+
+    def evaluate(self, cost: Callable[[Array, bool], Array], x: Array, is_start: bool) -> Array:
+        """Only the start is known to be no overflow."""
+        ends = self._ends(x)
+        batches = Request(x[None], ends).batches() if ends.ndim == 2 else [np.vstack([x, *ends])]
+        return np.concatenate([cost(x[None].copy(), not is_start), *(cost(batch, True) for batch in batches)])
+
+    def differences(
+        self, x: Array, values: Array, last_gradient: Array, largest: float, fills: bool
+    ) -> Probed | None:
+        """Return None where too many points have failed.
+
+        No rise counts as farther than largest from what the last gradient predicts. A failure counts as an
+        overflow, unless fills asks for what is known to stand in.
+        """
+        centres, ends, other = values[:2], values[2:].reshape(2, -1), self._other
+        # Where both ends of an axis work, so would x.
+        known = centres if np.isfinite(centres).any() else (ends[1] - other * ends[0]) / (1 - other)
+        if not np.isfinite(known).any() or len(values) != self.evaluations:
+            return None
+        value, expected = float(np.nanmean(known)), self._lengths * self.slopes(last_gradient)
+        rises = ends - value
+        if fills and np.isnan(rises).any():
+            rises = self._filled(rises, expected[0])
+        overflow = min(largest, c.SATURATION * np.fmax.reduce(np.abs(rises), None, initial=1.0))
+        rises = np.clip(np.where(np.isnan(rises), overflow, rises), expected - largest, expected + largest)
+
+        # The moves as bounds and rounding have left them, so that a linear part cancels however large it is.
+        moves = self._ends(x) - x
+        weights = np.array([-other / (1 - other), 1 / (other * (1 - other))])
+        spans = Axes(Axes(moves[0].T).scaled(weights[0]) + Axes(moves[1].T).scaled(weights[1]))
+        if spans.count != self.count:
+            return None
+        gradient = spans.gradient((weights * rises).sum(axis=0))
+        curvatures = 2 * (rises[0] - Axes(moves[0].T).slopes(gradient))
+        rounding = np.spacing(abs(value)) + ROUNDING * np.abs(gradient) @ np.abs(x) + last_digit(values) / 3
+        if not np.isfinite(gradient).all():
+            return None
+        return Probed(value, gradient, curvatures, (centres[0] - centres[1]) ** 2 / 2, rounding)
+
+    def _filled(self, rises: Array, last_slopes: Array) -> Array:
+        """An axis that has lost an end curves as the others do. One that has lost both keeps its slope."""
+        lengths = self._lengths
+        slopes = rises / lengths
+        curvatures = 2 * (slopes[0] - slopes[1]) / (1 - self._other)
+        curvature = np.nanmean(curvatures) if np.isfinite(curvatures).any() else 0.0
+        slope = np.fmax(*(slopes - curvature * lengths / 2))
+        expected = lengths * (np.where(np.isnan(slope), last_slopes, slope) + curvature * lengths / 2)
+        return np.where(np.isnan(rises), expected, rises)
