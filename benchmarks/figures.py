@@ -1,4 +1,4 @@
-"""Measures every figure of the manual again, and draws its pictures. That takes about two hours.
+"""Measures every figure of the manual again, and draws its pictures. That takes several hours.
 
 RGF_MPI_TEST_DATA=FOLDER python benchmarks/figures.py [PAGE ...]
 
@@ -49,6 +49,7 @@ COMMANDS = {
     "benchmark": scripts(
         f"generated.py {FRESH} --families valley --methods coordinated rgf pycma",
         f"generated.py {FRESH} --families {OTHER_FAMILIES} --methods coordinated rgf",
+        "leaderless.py --seed 100",
         "data_profile.py --figure $PICTURES/data-profile.png",
         "published.py more-wild --figure $PICTURES/more-wild.png",
         "published.py nist --solvers residuals coordinated least_squares",

@@ -7,7 +7,7 @@ FAMILIES[name](seed) gives a Problem. Importing this module starts no MPI.
 
 import argparse
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -22,6 +22,7 @@ BOWLS = {
     "logcosh": lambda z: np.sum(np.logaddexp(z, -z) - np.log(2)),
 }
 COLUMNS = ["runs", "solved", "solved and said so", "false successes", "worse than the start", "errors"]
+HANDED_OVER = "under 1e-3 at the handover"
 
 
 @dataclass
@@ -270,8 +271,9 @@ def by_agents(problem, method):
         cost = problem.costs[MPI.COMM_WORLD.rank]
         result = minimize(cost, problem.x0, method=method, seed=1, **problem.options)
     except AgentError:
-        return ["runs", "errors"]
-    return judge(problem, result.x, result.success)
+        return ["runs", "errors"], None
+    is_near = result.handover and problem.gap(result.handover.x) < 1e-3
+    return judge(problem, result.x, result.success) + [HANDED_OVER] * bool(is_near), result.nfev
 
 
 def by_pycma(problem):
@@ -291,19 +293,20 @@ def by_pycma(problem):
         search.tell(asked, values.tolist())
         if values.min() < least:
             best, least = points[values.argmin()], values.min()
-    return judge(problem, best, False)
+    return judge(problem, best, False), search.countevals
 
 
 def score(method, family, first, count):
-    """Return the counts by column, and the names of the problems that went wrong."""
-    counts, wrong = Counter(), []
+    """Return the counts by column, the names of the problems that went wrong, and each run's evaluations."""
+    counts, wrong, spent = Counter(), [], []
     for problem in map(FAMILIES[family], range(first, first + count)):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            columns = by_pycma(problem) if method == "pycma" else by_agents(problem, method)
+            columns, evaluations = by_pycma(problem) if method == "pycma" else by_agents(problem, method)
         counts.update(columns)
+        spent += [evaluations] if evaluations else []
         wrong += [f"{method}, {column}: {problem.name}" for column in columns if column in COLUMNS[3:]]
-    return counts, wrong
+    return counts, wrong, spent
 
 
 def scores(method, families, first, count):
@@ -318,16 +321,19 @@ def main():
     parser.add_argument("--families", nargs="+", choices=FAMILIES, default=list(FAMILIES))
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=200, help="problems of each family")
-    flags, faults = parser.parse_args(), []
-    header("family", "method", *COLUMNS)
+    flags, faults, all_spent = parser.parse_args(), [], defaultdict(list)
+    header("family", "method", *COLUMNS, HANDED_OVER)
     for family in flags.families:
         for method in flags.methods:
             task = method, [family], flags.first, flags.count
-            ((counts, wrong),) = (
+            ((counts, wrong, spent),) = (
                 scores(*task) if method == "pycma" else on_ranks(2, "generated", "scores", *task)
             )
-            row(family, method, *(str(counts.get(column, 0)) for column in COLUMNS))
+            row(family, method, *(str(counts.get(column, 0)) for column in [*COLUMNS, HANDED_OVER]))
+            all_spent[method] += spent
             faults += wrong
+    for method, spent in all_spent.items():
+        print(f"\n{method} takes {np.median(spent):.0f} evaluations in the median.")
     print(*faults, sep="\n")
 
 

@@ -143,7 +143,11 @@ def race(names: list[str], seconds: float, rounds: int):
 
 
 def automatic(cost, dim: int, topology: str, steps: int):
-    return minimize(cost, np.ones(dim), topology, steps=steps).x
+    """Noise keeps the agents from coming to rest."""
+    luck = np.random.default_rng(WORLD.rank)
+    return minimize(
+        lambda x: cost(x) + 1e-3 * luck.normal(), np.ones(dim), topology, steps=steps, leaderless=True
+    ).x
 
 
 def automatic_and_given(steps: int, rounds: int) -> list[list[float]]:

@@ -80,7 +80,6 @@ def long_vectors(steps: int) -> list:
     table = []
     for name, sizes in {
         "given": {"step_size": 1e-4, "step_decay": 0},
-        "automatic": {},
         "given, with exact gradients": {"method": Exact(), "step_size": 0.5, "step_decay": 1},
     }.items():
         for compress in (None, "4bit"):

@@ -52,7 +52,7 @@ def steps(sizes: list[int]) -> None:
 
 
 def automatic(sizes: list[int]) -> None:
-    header("ranks", "an automatic step / a given one, with 10 variables")
+    header("ranks", "a leaderless step / a given one, with 10 variables")
     for ranks in sizes:
         row(
             ranks, f"{median_ratio(*on_ranks(ranks, 'loops', 'automatic_and_given', 20_000 // ranks, 7)):.2f}"

@@ -110,5 +110,5 @@ def test_the_hand_written_loop_solves_the_same_problem():
 @pytest.mark.parametrize(("families", "count"), [(["valley"], 2), slow(FAMILIES, 2)], ids=["quick", "all"])
 def test_generated_problems_get_no_wrong_answer(method, families, count):
     scores = on_ranks(2, "generated", "scores", method, families, 0, count)
-    assert [name for _, wrong in scores for name in wrong] == []
-    assert sum(counts.get("solved", 0) for counts, _ in scores) >= 0.8 * count * len(families)
+    assert [name for _, wrong, _ in scores for name in wrong] == []
+    assert sum(counts.get("solved", 0) for counts, _, _ in scores) >= 0.8 * count * len(families)

@@ -45,8 +45,9 @@ def minimize(*positional: Any, **named: Any) -> Result:
         print(result.status, result.x.round(3))  # converged [1.5]
 
     A cost may be non-convex, kinked or noisy, but the sum of all costs should be convex. The method
-    "coordinated" needs the fewest evaluations. The default, "rgf", is the decentralised one of Pang and Hu.
-    To start the ranks from an ordinary script or a notebook, use `launch`.
+    "coordinated" needs the fewest evaluations. In the default, "rgf", the agents tune their own steps with
+    no leader, and a solver at agent 0 then confirms the answer. To start the ranks from an ordinary script
+    or a notebook, use `launch`.
 
     Returns:
         This agent's Result. Its x is the answer, fun is the sum of the costs there, and message says why

@@ -30,8 +30,8 @@ _VOIDING = {
 }
 _NO_TOL = "with privacy, coordinated ignores tol: the budget ends the run."
 _NO_AUTOMATIC_STEPS = (
-    "automatic steps are fitted to exact costs, so with privacy the method coordinated runs in place of rgf. "
-    "To run rgf, give a step_size."
+    "the leaderless iteration needs exact costs, so with privacy the method coordinated runs in place of "
+    "rgf. To run rgf, give a step_size."
 )
 
 

@@ -86,13 +86,20 @@ class LimitedMemory:
     # So that an array on the left of @ leaves the product to this class.
     __array_ufunc__ = None
 
-    def __init__(self, scale: Array, steps: Array, changes: Array) -> None:
-        """Variables whose scale is 0 are left out. Nocedal and Wright's (7.20) sizes the diagonal."""
+    def __init__(self, scale: Array, steps: Array, changes: Array, is_kinked: bool = False) -> None:
+        """Variables whose scale is 0 are left out. Nocedal and Wright's (7.20) sizes the diagonal.
+
+        Across a kink, that would shrink all axes to suit the jump. The curvature along the step does not.
+        """
         moving = scale > 0
         steps, changes = steps * moving / np.where(moving, scale, 1.0), changes * scale
         curvatures = np.vecdot(steps, changes)
         steps, changes, curvatures = (rows[curvatures > 0] for rows in (steps, changes, curvatures))
-        self.size = size = (curvatures[-1] / (changes[-1] @ changes[-1])) ** 0.5 if len(steps) else 1.0
+        size = 1.0
+        if len(steps):
+            step, change, curvature = steps[-1], changes[-1], curvatures[-1]
+            size = (step @ step / curvature if is_kinked else curvature / (change @ change)) ** 0.5
+        self.size = size
         self.scale, steps, changes = scale * size, steps / size, changes * size
         # In units of scale, the axes are I + leftᵀ right.
         self._left, self._right = steps, np.zeros_like(steps)

@@ -124,7 +124,7 @@ class Descent(Solver):
         known = self._known
         held = known.nearest(self.x - self.axes**2 * self.gradient) == self.x
         held &= (self.x == known.lower) | (self.x == known.upper)
-        return LimitedMemory(self.axes * ~held, self.steps, self.changes)
+        return LimitedMemory(self.axes * ~held, self.steps, self.changes, self.roughness > KINKED)
 
     def _start(self) -> Asking[None]:
         is_at_the_guess = False

@@ -162,7 +162,10 @@ def test_a_resumed_run_has_the_same_bits_and_counts(world, options, shared_folde
     options = {"report": False, **options}
     unbroken = solve(cost(), steps=60, **options)
     for steps in (0, 11, 12, 13, 14, 60):
-        resumed = solve(cost(), steps=steps, out=shared_folder, resume=True, **options)
+        # A smaller number of steps would move the default's handover.
+        stop = {"steps": 60, "callback": lambda now, steps=steps: now.nit == steps}
+        cut = stop if options.get("method") == "rgf" and steps else {"steps": steps}
+        resumed = solve(cost(), out=shared_folder, resume=True, **cut, **options)
     assert unbroken.failures > 0
     np.testing.assert_equal(vars(resumed), vars(unbroken))
 

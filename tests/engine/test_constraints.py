@@ -100,7 +100,8 @@ def test_sets_that_do_not_meet_end_as_infeasible(world, options):
     result = minimize(lambda x: x @ x, [0.0, 1.0], constraints=limits[world.rank], **options)
     assert (result.status, result.success) == ("infeasible", False)
     assert "violated by 1 in all" in result.message
-    assert result.maxcv == pytest.approx([2 - result.x[0], result.x[0] - 1, 0][world.rank], abs=1e-9)
+    own = [2 - result.x[0], result.x[0] - 1, 0][world.rank]
+    assert result.maxcv == pytest.approx(max(own, 0), abs=1e-9)
 
 
 @pytest.mark.slow

@@ -39,11 +39,11 @@ def newest_step(out, rank=0):
     return max((int(file.stem[5:]) for file in out.glob(f"checkpoints/agent-{rank:04d}/*.npz")), default=-1)
 
 
-def check_resumes_to_the_unbroken_bits(tmp_path, out):
+def check_resumes_to_the_unbroken_bits(tmp_path, out, *flags):
     # Enough that half of them, as half of the endless ones, lie beyond the handover.
     steps = ("--steps", max(max(newest_step(out, rank) for rank in range(4)) + 200, 1000))
-    resumed = run(4, *FLAGS, *steps, "--resume", out=out)
-    assert answer(resumed) == answer(run(4, *FLAGS, *steps, out=tmp_path / "unbroken"))
+    resumed = run(4, *FLAGS, *flags, *steps, "--resume", out=out)
+    assert answer(resumed) == answer(run(4, *FLAGS, *flags, *steps, out=tmp_path / "unbroken"))
 
 
 @pytest.mark.parametrize(
@@ -100,7 +100,9 @@ def test_kill_9_at_a_random_moment(tmp_path, seed):
 @pytest.mark.slow
 def test_a_full_disk_keeps_the_last_good_state(tmp_path):
     out = tmp_path / "run"
-    run(4, *FLAGS, "--steps", 20, out=out)
+    # With a given step size, so that so short a run is the beginning of a longer one.
+    given = "--step-size", 0.01
+    run(4, *FLAGS, *given, "--steps", 20, out=out)
     # The kernel lets rank 2 write no file past 1,000 bytes.
     code = f"""
 import resource, sys
@@ -108,14 +110,14 @@ from mpi4py import MPI
 from rgf_mpi.cli.main import main
 if MPI.COMM_WORLD.rank == 2:
     resource.setrlimit(resource.RLIMIT_FSIZE, (1000, 1000))
-sys.exit(main({["run", *map(str, FLAGS), "--resume", "--checkpoint-every", "30", "--out", str(out)]}))
+sys.exit(main({["run", *map(str, FLAGS + given), "--resume", "--checkpoint-every", "30", "--out", str(out)]}))
 """
     job = launch(4, "-B", "-c", code)
     assert "agent 2 failed at step 30: cannot write" in the_one_error(job)
     assert "Traceback" not in job.stderr
     assert newest_step(out, 2) == 20
     assert not list(out.rglob("*.partial"))
-    check_resumes_to_the_unbroken_bits(tmp_path, out)
+    check_resumes_to_the_unbroken_bits(tmp_path, out, *given)
 
 
 def test_other_data_is_refused(tmp_path):

@@ -23,6 +23,8 @@ EQUILIBRATION, MOST_LOG_RATIO, LEAST_CURVATURE = 0.25, 2.0, 0.03
 SETBACK, RETREAT = 5.0, 3.0
 # At a constraint, how often the step is scaled to get its usual length, and projected to learn the set.
 LENGTH_TRIES, PROJECTIONS = 4, 10
+# Without noise, a probe leaves a projection's set by at most this share of its own size.
+STRAY = 1e-3
 # The steps that limited-memory BFGS keeps, where there are too many variables for a matrix.
 MEMORY = 20
 
@@ -56,7 +58,7 @@ FADING = 0.3
 # They have stopped gaining after this many rounds without a gain, and as many more for each of the first
 # few variables as the second number says. Alone they wait longer by the third.
 PATIENCE, PATIENCE_A_VARIABLE, PATIENCE_ALONE = 16, 2, 4
-# Fewer rounds than this would only take evaluations away from the solver.
+# Fewer rounds than this would only take budget away from the solver.
 FEWEST_ROUNDS = 3
 # An agent doubles the penalty of a constraint at most so often: then the constraints may not meet.
 MOST_DOUBLINGS = 30

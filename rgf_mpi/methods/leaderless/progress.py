@@ -65,7 +65,7 @@ class Progress(Stored):
     def judge(self, promise: float, agreed: Agreed, goes_on: bool) -> None:
         """After a step that predicts that decrease."""
         self._outlook = max(c.FADING * self._outlook, promise)
-        is_random = agreed.largest.noise > agreed.largest.rounding
+        is_random = agreed.is_random
         if not goes_on and self._outlook <= max(
             self._accuracy * self._decrease, self._noise * (not is_random)
         ):

@@ -35,6 +35,7 @@ class Rounds(Stored):
         axes = self.search.stencil.count
         self.method, self.tracking = TrackedSurplus(axes), Tracking(graph, len(problem.x0), axes)
         self.progress = Progress(problem, is_alone=is_late is None)
+        self.usual_steps = graph.usual_round
         self.progress.reason = "" if axes else ACCURATE
 
     @property
@@ -103,6 +104,7 @@ class Rounds(Stored):
             return self._retreat()
         if is_void:
             return x
+        search.is_noisy = agreed.is_random
         self.cost.weigh_constraints(agreed.agents * agreed.slope)
         step = search.follow(x, gradient, middle.curvatures, agreed.noise, has_gained)
         moved = search.take(step, own.x, tracked - gradient)

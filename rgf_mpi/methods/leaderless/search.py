@@ -32,7 +32,7 @@ class Search(Stored):
     """x is the centre of the stencil, which the agents' own iterates stay close to."""
 
     SCHEMA: ClassVar = {
-        **{key: key for key in ("feasible", "metric", "x", "normal", "promise")},
+        **{key: key for key in ("feasible", "metric", "x", "normal", "promise", "is_noisy")},
         **{key: f"_{key}" for key in ("rounds", "reduced", "last", "steps", "changes")},
     }
 
@@ -44,13 +44,15 @@ class Search(Stored):
         self._reduced = self.normal = np.zeros_like(self.x)
         # The decrease that the last step predicted.
         self.promise = 0.0
+        # Whether some cost has random noise.
+        self.is_noisy = False
         # A diagonal metric cannot turn, so limited-memory BFGS turns its step. These are the last x and
         # gradient, and their latest changes.
         self._last, self._steps, self._changes = np.empty((3, 0, len(self.x)))
 
     @cached_property
     def stencil(self) -> Stencil:
-        return Stencil(self.feasible.problem, self.x, self.metric.axes)
+        return Stencil(self.feasible.problem, self.x, self.metric.axes, self.is_noisy)
 
     @property
     def inverse_hessian(self) -> Array | None:

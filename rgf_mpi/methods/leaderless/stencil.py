@@ -7,10 +7,11 @@ import numpy as np
 
 from rgf_mpi.core.types import Array
 from rgf_mpi.methods.leaderless import constants as c
-from rgf_mpi.numerics.constants import ROUNDING
+from rgf_mpi.numerics.constants import ROUNDING, TINY
 from rgf_mpi.numerics.differences import room_along, stencil
 from rgf_mpi.numerics.metric import Axes
 from rgf_mpi.numerics.noise import last_digit
+from rgf_mpi.numerics.poll import column
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Request
 
@@ -25,11 +26,22 @@ class Probed(NamedTuple):
     rounding: float
 
 
+def _share_near(problem: Problem, x: Array, axis: Array) -> float:
+    """The share of an axis whose ends are hardly outside the feasible set, where a cost may be undefined."""
+    ends = problem.clip(np.array([x + axis, x - axis]))
+    outside = max(np.abs(problem.nearest(end) - end).max() for end in ends)
+    return float(min(c.STRAY * np.abs(ends).max() / max(outside, TINY), 1.0))
+
+
 class Stencil(Axes):
     """x twice, and both ends of each axis. Where a bound leaves room for one end, the other is half way."""
 
-    def __init__(self, problem: Problem, x: Array, axes: Array) -> None:
+    def __init__(self, problem: Problem, x: Array, axes: Array, may_stray: bool) -> None:
+        """may_stray lets probes leave a projection's set by their whole length, as noise needs."""
         super().__init__(stencil(problem, x, axes))
+        if problem.project and not may_stray:
+            shares = [_share_near(problem, x, column(self.columns, i)) for i in np.flatnonzero(self.moving)]
+            super().__init__(stencil(problem, x, self.scaled(np.array(shares))))
         self._problem = problem
         # The multiples of each axis that the bounds allow, ahead and behind.
         self.room = room_along(problem, x, self.columns)[:, self.moving]

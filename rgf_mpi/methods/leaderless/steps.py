@@ -89,7 +89,9 @@ class HandingOver:
         self.handover: Handover | None = None
         self._axes: Array | None = None
         self._k = 0
-        if self._rounds is None or self._is_half_spent(0, FEWEST_ROUNDS * self._rounds.evaluations):
+        if self._rounds is None or self._is_half_spent(
+            FEWEST_ROUNDS * self._rounds.usual_steps, FEWEST_ROUNDS * self._rounds.evaluations
+        ):
             self._take_over(
                 Handover(
                     problem.x0,

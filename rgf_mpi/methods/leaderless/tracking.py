@@ -88,6 +88,10 @@ class Agreed(NamedTuple):
         return float(max(self.largest.noise, self.largest.rounding, TINY) / self.agents**0.5)
 
     @property
+    def is_random(self) -> bool:
+        return self.largest.noise > self.largest.rounding
+
+    @property
     def slope(self) -> float:
         """What the next step is in proportion to."""
         curved = np.abs(self.middle.curvatures).mean() * c.STEP / c.OVERSHOOT

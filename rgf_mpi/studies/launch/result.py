@@ -35,7 +35,7 @@ class JobResult(Result):
     """The agents' common answer. It has all the fields of a Result, of which these differ.
 
     Attributes:
-        x: The answer that the agents share; with a given step size, the mean of their x.
+        x: The answer that the agents share; with a given step size or leaderless, the mean of their x.
         nfev: The evaluations of the busiest agent.
         maxcv: The largest violation of any agent's constraints.
         failures: How many evaluations failed, on all agents together.

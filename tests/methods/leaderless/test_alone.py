@@ -258,7 +258,7 @@ def test_memory_is_linear_in_the_variables(world):
     for dim in (2500, 5000):
         tracemalloc.start()
         result = alone(
-            lambda x: np.vecdot(x - 1, x - 1), np.zeros(dim), vectorized=True, max_evals=6 * dim + 20
+            lambda x: np.vecdot(x - 1, x - 1), np.zeros(dim), vectorized=True, max_evals=10 * dim + 20
         )
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()

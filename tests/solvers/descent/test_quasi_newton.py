@@ -48,9 +48,11 @@ def answer(solver, cost):
 
 
 def solve(cost, x0, budget=1000, kind=Descent, **options):
-    """The budget is in units of m + 1."""
+    """The budget is in units of m + 1. Only at the end of an iteration is the solver's x up to date."""
     solver, points = kind(problem_of(x0, **options)), []
-    while not isinstance(end := solver.ask(), Termination) and len(points) < budget * (len(x0) + 1):
+    while not isinstance(end := solver.ask(), Termination):
+        if len(points) >= budget * (len(x0) + 1) and not solver._replies:
+            break
         points += answer(solver, cost)
     status, message = end[:2] if isinstance(end, Termination) else ("max_evals", "")
     return SimpleNamespace(
