@@ -83,7 +83,7 @@ class Team:
         self.waiter.wait([request])
 
     def _all_gather(self, own: Integers) -> Integers:
-        rows = np.empty((self.size, own.size), own.dtype)
+        rows = np.zeros((self.size, own.size), own.dtype)
         self._wait(self.comm.Iallgather(own, rows))
         return rows
 

@@ -154,7 +154,7 @@ def test_local_variables_are_in_no_message_and_no_report(world, monkeypatch, sha
     sent = b"".join(payload.tobytes() for call in log for payload in call.payloads)
     assert len(sent) > 1000
     assert b"secret" not in sent
-    assert not any(struct.pack("<d", value) in sent for value in tried)
+    assert not [value for value in tried if struct.pack("<d", value) in sent]
     world.Barrier()
     text = (shared_folder / "result.json").read_text()
     assert "secret" not in text

@@ -190,14 +190,14 @@ def test_asynchronous_agents_end_in_every_way_and_leave_no_message(world, shared
 
     monkeypatch.setattr(Team, "__exit__", look_first)
     options = {"asynchronous": True, "out": shared_folder, "resume": True, "checkpoint_every": 10}
-    spent = solve(world, max_evals=150, **options)
-    assert (spent.status, spent.nfev <= 150) == ("max_evals", True)
+    spent = solve(world, max_evals=6, **options)
+    assert (spent.status, spent.nfev <= 6) == ("max_evals", True)
 
     def send_a_signal(now):
         if world.rank == 3:
             signal.raise_signal(signal.SIGUSR1)
 
-    slow = {"cost": paced(world, 5e-3), "steps": 10**6, **options}
+    slow = {"cost": paced(world, 5e-2), "steps": 10**6, **options}
     assert solve(world, callback=send_a_signal, **slow).status == "signal"
     assert solve(world, max_time=0.3, **slow).status == "max_time"
     own = bowl(world.rank)

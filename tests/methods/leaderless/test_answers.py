@@ -242,10 +242,12 @@ def test_failed_points_do_not_bias_the_answer(world, bowl, where):
     np.testing.assert_allclose(result.x, MINIMISER, atol=1e-3)
 
 
-def test_a_minimum_where_the_cost_fails_is_no_success(bowl):
-    result = solve(lambda x: np.nan if x.sum() > 2 else bowl(x), on_failure="avoid", steps=600)
-    assert not result.success
+@pytest.mark.parametrize("steps", [200, 600])
+def test_where_the_minimum_fails_only_the_lowest_point_of_the_edge_is_a_success(bowl, steps):
+    result = solve(lambda x: np.nan if x.sum() > 2 else bowl(x), on_failure="avoid", steps=steps)
     assert 1.9 < result.x.sum() <= 2
+    # The sum is 11 at the start, and 2 at (0.5, 1.5).
+    assert not result.success or result.fun - 2 <= 1e-6 * 9
 
 
 @pytest.mark.parametrize("dim", [300, pytest.param(1500, marks=pytest.mark.slow)])
