@@ -64,7 +64,7 @@ def start(sizes: list[int]) -> None:
     job = ("-m", "rgf_mpi.run")
     commands = {
         "one step of a given size, no report": (*job, "--steps", 1, "--no-report", "--step-size", 0.01),
-        "one automatic step, with its probes, the report and the reference solve": (*job, "--steps", 1),
+        "one step without a size, with the report and the reference solve": (*job, "--steps", 1),
         "a whole job with no flags": job,
     }
     baseline, *times = zip(
