@@ -18,6 +18,14 @@ ROOT = Path(__file__).resolve().parents[1]
 # Development has looked at no seed from here on. After tuning on these, move on to new ones.
 FRESH = "--first 2000000 --count 250"
 OTHER_FAMILIES = "penalty simplex ball nonnegative covariates ridge plateau"
+# Two cores can afford only some of the problems on the slow and the large graph.
+LEADERLESS = (
+    "unbalanced-6",
+    "exponential-16 --posings plain",
+    "ring-10 --posings plain --problems polynomials 'valley 5' 'logistic 2' 'logistic 13' 'weber 10' 'l1 5' "
+    "'noisy logistic 5'",
+    "exponential-100 --posings plain --problems 'logistic 2' 'logistic 13' 'weber 2' 'weber 10'",
+)
 
 
 def scripts(*commands: str) -> list[str]:
@@ -49,7 +57,7 @@ COMMANDS = {
     "benchmark": scripts(
         f"generated.py {FRESH} --families valley --methods coordinated rgf pycma",
         f"generated.py {FRESH} --families {OTHER_FAMILIES} --methods coordinated rgf",
-        "leaderless.py --seed 100",
+        *(f"leaderless.py --seed 100 --records $SCRATCH/runs.json --graphs {part}" for part in LEADERLESS),
         "data_profile.py --figure $PICTURES/data-profile.png",
         "published.py more-wild --figure $PICTURES/more-wild.png",
         "published.py nist --solvers residuals coordinated least_squares",

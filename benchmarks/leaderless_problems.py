@@ -117,6 +117,15 @@ def largest_errors(rng, n, m):
     ], best
 
 
+def max_norm(rng, n, m):
+    """All agents have the same kinks, which therefore do not round each other off in the sum."""
+    best = rng.normal(size=m)
+    return [
+        lambda x, tilt=tilt: np.abs(x - best).max(axis=-1) + (x - best) @ tilt
+        for tilt in _centred(rng.normal(size=(n, m)))
+    ], best
+
+
 # By name: the kind, what makes the costs, and the number of variables.
 PROBLEMS = {
     "polynomials": ("smooth", polynomials, 1),
@@ -135,6 +144,7 @@ PROBLEMS = {
     "noisy quadratic 10": ("noisy", quadratic(10), 10),
     "noisy valley 5": ("noisy", quadratic(1000), 5),
     "noisy logistic 5": ("noisy", logistic, 5),
+    "max-norm 10": ("kinked", max_norm, 10),
 }
 POSINGS = ("plain", "rescaled", "bounded", "far")
 
