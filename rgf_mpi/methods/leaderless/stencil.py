@@ -40,7 +40,8 @@ class Stencil(Axes):
         """may_stray lets probes leave a projection's set by their whole length, as noise needs."""
         super().__init__(stencil(problem, x, axes))
         if problem.project and not may_stray:
-            shares = [_share_near(problem, x, column(self.columns, i)) for i in np.flatnonzero(self.moving)]
+            moving = np.flatnonzero(self.moving).tolist()
+            shares = [_share_near(problem, x, column(self.columns, i)) for i in moving]
             super().__init__(stencil(problem, x, self.scaled(np.array(shares))))
         self._problem = problem
         # The multiples of each axis that the bounds allow, ahead and behind.
