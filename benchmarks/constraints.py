@@ -24,6 +24,7 @@ from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Request
 from rgf_mpi.problems.constraints import Joint, Local
 from rgf_mpi.problems.evaluator import Evaluator
+from rgf_mpi.problems.failures import Failures
 from rgf_mpi.problems.parameters import Parameters
 from rgf_mpi.solvers.constrained.solver import ConstrainedSolver
 from rgf_mpi.solvers.constrained.summand import ConstrainedSummand
@@ -39,8 +40,7 @@ SUITES = {
 }
 
 
-def in_one_process(problem, max_evals=2000, tol=None):
-    """Return coordinated's termination, all variables, and the most evaluations of an agent."""
+def solver_and_summands(problem, max_evals=2000, tol=None, avoids=False):
     shared = Parameters(problem.x0, problem.bounds)
     public = Problem.unconstrained(shared.start)._replace(max_evals=max_evals, tol=tol)
     public = public._replace(lower=shared.box.lower, upper=shared.box.upper) if shared.box else public
@@ -55,9 +55,14 @@ def in_one_process(problem, max_evals=2000, tol=None):
             own.get("coupling"),
             returns=own.get("returns", "value"),
         )
-        gate = Evaluator(joint, False, lambda: np.inf, value_of=itemgetter(0))
+        gate = Evaluator(joint, False, lambda: np.inf, Failures(avoids=avoids), value_of=itemgetter(0))
         summands.append(ConstrainedSummand(gate, public, joint.term(gate, shared.start)))
-    solver = ConstrainedSolver(public, summands[0].term.coupling, "returns" in problem.agents[0])
+    return ConstrainedSolver(public, summands[0].term.coupling, "returns" in problem.agents[0]), summands
+
+
+def in_one_process(problem, **options):
+    """Return coordinated's termination, all variables, and the most evaluations of an agent."""
+    solver, summands = solver_and_summands(problem, **options)
     while isinstance(asked := solver.ask(), Request):
         solver.tell(sum(one.reply(asked) for one in summands))
     z = np.concatenate([solver.x, *(one.model.z[len(solver.x) :] for one in summands)])

@@ -10,7 +10,7 @@ from rgf_mpi.engine.choose import public_problem
 from rgf_mpi.engine.settings import Settings
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Request
+from rgf_mpi.numerics.requests import Request, answered
 from rgf_mpi.privacy.secure_sum import SecureSum
 from rgf_mpi.problems.evaluator import Evaluator
 from rgf_mpi.problems.parameters import Parameters
@@ -20,7 +20,7 @@ from rgf_mpi.solvers.covariance import evaluations_to_reserve
 from rgf_mpi.solvers.covariance.hessian import Hessian
 from rgf_mpi.solvers.covariance.jacobian import Jacobian
 from rgf_mpi.solvers.covariance.profile import ProfiledResiduals, ProfiledValues
-from rgf_mpi.solvers.covariance.stencil import Defect, Spread, Stencil, answered
+from rgf_mpi.solvers.covariance.stencil import Defect, Spread, Stencil
 from rgf_mpi.solvers.residuals import Residuals
 
 # The upper end of a two-sided interval of 95%.

@@ -1,5 +1,7 @@
 """Differences along the axes of a metric. No probe leaves the bounds."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rgf_mpi.core.types import Array
@@ -7,7 +9,7 @@ from rgf_mpi.numerics.constants import GROWTH, ROUNDING, SIGNIFICANT
 from rgf_mpi.numerics.metric import inverse, radii
 from rgf_mpi.numerics.noise import Noise
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Asking, Request, values_at
+from rgf_mpi.numerics.requests import Asking, Request, spread, values_at
 
 # The multiples of a difference step that are tried in turn where the cost fails.
 _RETRIES = (-1.0, 0.7, -0.7, 0.5, -0.5, 0.3, -0.3, 0.1, -0.1, 0.01, -0.01)
@@ -30,11 +32,9 @@ def probe(problem: Problem, x: Array, axes: Array, lengths: Array) -> Asking[Arr
     if axes.ndim == 1:
         request = Request(x[None], problem.clip(x + lengths * axes), tentative=True)
         return request.at_ends((yield request))
-    values, asked = np.full(lengths.shape, np.nan), lengths != 0
-    if asked.any():
-        points = x + lengths[asked][:, None] * axes.T[np.nonzero(asked)[1]]
-        values[asked] = yield from values_at(problem.clip(points), tentative=True)
-    return values
+    asked = lengths != 0
+    points = x + lengths[asked][:, None] * axes.T[np.nonzero(asked)[1]]
+    return spread(asked, (yield from values_at(problem.clip(points), True)) if asked.any() else np.empty(0))
 
 
 def room_along(problem: Problem, x: Array, axes: Array) -> Array:
@@ -99,62 +99,80 @@ def displacements(x: Array, steps: Array) -> Array:
     return np.asarray(((x + steps.T) - x).T)
 
 
-def forward_values(problem: Problem, x: Array, steps: Array) -> Asking[tuple[Array, Array]]:
-    """Return the steps taken and F at their ends. Where the cost fails, another step takes its place."""
-    lengths = np.ones(steps.shape[-1])
-    (values,) = yield from probe(problem, x, steps, lengths[None])
+def _probe_and_retry(problem: Problem, x: Array, steps: Array, lengths: Array) -> Asking[tuple[Array, Array]]:
+    """The one rule for a failed difference: other lengths take its place, and what still fails stays NaN."""
+    values = yield from probe(problem, x, steps, lengths)
     for length in _RETRIES:
-        failed = np.isnan(values) & ((steps != 0) if steps.ndim == 1 else True)
+        failed = np.isnan(values).reshape(*lengths.shape, -1).any(axis=2)
+        failed &= steps != 0 if steps.ndim == 1 else True
         if not failed.any():
             break
         failed &= room_along(problem, x, steps)[int(length < 0)] >= abs(length)
-        (again,) = yield from probe(problem, x, steps, length * failed[None])
-        values, lengths = np.where(failed, again, values), np.where(failed, length, lengths)
+        # The ends along one axis must differ.
+        failed &= (lengths != length).all(axis=0) & (failed.cumsum(axis=0) == 1)
+        if failed.any():
+            values[failed] = (yield from probe(problem, x, steps, length * failed))[failed]
+            lengths = np.where(failed, length, lengths)
+    return lengths, values
+
+
+def forward_values(problem: Problem, x: Array, steps: Array) -> Asking[tuple[Array, Array]]:
+    """Return the steps taken and F at their ends."""
+    (lengths,), (values,) = yield from _probe_and_retry(problem, x, steps, np.ones((1, steps.shape[-1])))
     return displacements(x, steps * lengths), values
 
 
 def _divided(changes: Array, steps: Array) -> Array:
     if steps.ndim == 2:
         return np.asarray(changes @ inverse(steps))
-    return np.divide(np.where(steps != 0, changes, 0.0), steps, out=np.zeros_like(steps), where=steps != 0)
+    return np.divide(changes, steps, out=np.zeros_like(changes), where=steps != 0)
 
 
-def gradient(
-    problem: Problem, x: Array, value: float, steps: Array, noise: Noise | None = None
-) -> Asking[Array | None]:
-    """Forward differences; None if the cost fails all around x.
+class Differences(NamedTuple):
+    """Where F is a vector, gradient, curvatures and values have a row for each entry. NaN marks a failure."""
+
+    gradient: Array
+    # The steps as taken, and the second differences over them, which are 0 for forward differences.
+    steps: Array
+    curvatures: Array
+    # F at x, and at all other points.
+    values: Array
+    # What an error of 1 in the values makes of a second difference.
+    curvature_errors: Array
+
+    @property
+    def gradient_errors(self) -> Array:
+        """What an error of 1 in the values makes of the gradient."""
+        if self.steps.ndim == 2:
+            return radii(inverse(self.steps).T)
+        return np.abs(_divided(np.ones_like(self.steps), self.steps))
+
+    def axes(self, noise: float) -> Array:
+        """The steps scaled to a second difference of 1. Curvature that noise could hide counts as present."""
+        least = self.curvature_errors * SIGNIFICANT * noise
+        return np.asarray(self.steps / np.sqrt(np.fmax(np.abs(self.curvatures), least)))
+
+
+def differentiate(
+    problem: Problem, x: Array, value: float | Array, steps: Array, central: bool = False
+) -> Asking[Differences]:
+    """Differentiate F, a number or a vector, along the columns of steps; or along the variables, by a vector.
 
     For the axes A of a metric and noise σ, steps = 2 √σ A balances noise against curvature (Nocedal and
     Wright, section 8.1). Along the metric's own axes, a steep direction's error stays out of the gentle ones.
-    """
-    steps, values = yield from forward_values(problem, x, stencil(problem, x, steps))
-    result = _divided(values - value, steps)
-    if not np.isfinite(result).all():
-        return None
-    if noise is not None:
-        noise.observe(np.append(values, value))
-        noise.sensitivity = float(np.abs(result) @ np.abs(x))
-    return result
-
-
-def central_gradient(
-    problem: Problem, x: Array, value: float, steps: Array, noise: float
-) -> Asking[tuple[Array, Array] | None]:
-    """Return the gradient by central differences, and the steps scaled to a second difference of 1.
-
-    No curvature biases these, so they can be long enough to rise above noise. A step that has room on one
-    side only is taken whole and half. None if the cost fails.
+    No curvature biases central differences, so they can be long enough to rise above noise. A central step
+    that has room on one side only is taken whole and half.
     """
     steps = displacements(x, stencil(problem, x, steps))
-    other = np.where(room_along(problem, x, steps)[1] >= 1, -1.0, 0.5)
-    rises = (yield from probe(problem, x, steps, np.array([np.ones_like(other), other]))) - value
-    curvatures = 2 * (rises[0] - rises[1] / other) / (1 - other)
-    result = _divided(rises[0] - curvatures / 2, steps)
-    if not np.isfinite(result).all():
-        return None
-    # Curvature that noise could hide counts as present.
-    least = np.where(other < 0, 1.0, 4.0) * SIGNIFICANT * noise
-    return result, steps / np.sqrt(np.fmax(np.abs(curvatures), least))
+    lengths = np.ones((1 + central, steps.shape[-1]))
+    if central:
+        lengths[1] = np.where(room_along(problem, x, steps)[1] >= 1, -1.0, 0.5)
+    lengths, values = yield from _probe_and_retry(problem, x, steps, lengths)
+    steps, other = displacements(x, steps * lengths[0]), lengths[-1] / lengths[0]
+    near, far = (values[0] - value).T, (values[-1] - value).T
+    curvatures = 2 * (near - far / other) / (1 - other) if central else np.zeros_like(near)
+    gradient = _divided(near - curvatures / 2, steps)
+    return Differences(gradient, steps, curvatures, np.concatenate([[value], *values]).T, other**-2)
 
 
 def first_gradient(problem: Problem, x: Array, value: float, noise: Noise) -> Asking[tuple[Array, Array]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import GROWTH, MISFIT, MOST_AVERAGED, ROUNDING, SIGNIFICANT
-from rgf_mpi.numerics.differences import gradient, probe, room_along
+from rgf_mpi.numerics.differences import differentiate, probe, room_along
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.poll import Poll
 from rgf_mpi.numerics.problem import Problem
@@ -65,7 +65,8 @@ def first_order_error(feasible: FeasibleSet, found: Poll, noise: float) -> Askin
         return error, x, value
     # No axis need run along the edge of a projection's set, so try the projected Newton step.
     axes = found.scaled() / (2 * level) ** 0.5
-    if (slope := (yield from gradient(problem, x, value, axes * 2 * noise**0.5))) is None:
+    slope = (yield from differentiate(problem, x, value, axes * 2 * noise**0.5)).gradient
+    if not np.isfinite(slope).all():
         return np.inf, x, value
     step = feasible.step(x, slope, axes)
     return max(error, float(-slope @ step)), x + step, (yield from value_at(x + step, tentative=True))

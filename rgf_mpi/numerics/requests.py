@@ -1,7 +1,7 @@
 """What is asked of all terms of the sum in one round."""
 
-from collections.abc import Generator, Iterator
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Generator, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -9,6 +9,13 @@ from rgf_mpi.core.types import Array
 
 # The most numbers in one batch of points, so that memory stays linear in the number of variables.
 _BATCH_NUMBERS = 2_000_000
+
+
+def spread(places: "np.ndarray", values: Array) -> Array:
+    """Return the values, which may be vectors, where places is true, and NaN elsewhere."""
+    arranged = np.full(places.shape + values.shape[1:], np.nan)
+    arranged[places] = values
+    return arranged
 
 
 class Request(NamedTuple):
@@ -59,9 +66,7 @@ class Request(NamedTuple):
 
     def at_ends(self, values: Array) -> Array:
         """Arrange the values like the ends, with NaN for those that were not evaluated."""
-        arranged = np.full(self.ends.shape, np.nan)
-        arranged[self.moves] = values[len(self.points) : self.size]
-        return arranged
+        return spread(self.moves, values[len(self.points) : self.size])
 
     def encode(self) -> Array:
         """The shape of points, the rows of ends, 1 if tentative; then points, ends and parameters."""
@@ -78,6 +83,19 @@ class Request(NamedTuple):
 _T = TypeVar("_T")
 # A piece of a solver: it yields requests, is sent their replies, and returns a result.
 Asking = Generator[Request, Array, _T]
+
+
+def answered(asking: Asking[_T], reply: Callable[[Request], Any]) -> _T:
+    """Run a piece of a solver to its end, with a function for the replies."""
+    sums: Any = None
+    while True:
+        try:
+            with np.errstate(all="ignore"):
+                request = asking.send(sums)
+        except StopIteration as end:
+            result: _T = end.value
+            return result
+        sums = reply(request)
 
 
 def values_at(points: Array, tentative: bool = False) -> Asking[Array]:

@@ -11,7 +11,7 @@ from rgf_mpi.core.errors import AgentError
 from rgf_mpi.core.status import Termination
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import CLEARANCE, DEFAULT_GOAL, DENSE_LIMIT, ROUNDING, SIGNIFICANT
-from rgf_mpi.numerics.differences import central_gradient, first_gradient, gradient
+from rgf_mpi.numerics.differences import differentiate, first_gradient
 from rgf_mpi.numerics.line_search import line_search
 from rgf_mpi.numerics.metric import LimitedMemory, bfgs_update, inverse
 from rgf_mpi.numerics.problem import Problem
@@ -195,17 +195,18 @@ class Descent(Solver):
     def _differentiate(self) -> Asking[bool]:
         """Take the gradient at x. Where the cost fails all around, the test takes over."""
         known, steps = self._known, self._probe_axes() * 2 * self._noise**0.5
-        self.stage = "test"
-        if self.is_central:
-            both = yield from central_gradient(known, self.x, self.value, 3 * steps, self._noise)
-            if both is not None:
-                self.stage, self.gradient = "step", both[0]
-                self.axes = both[1] if self.axes.ndim == 2 else self.axes
-        else:
-            found = yield from gradient(known, self.x, self.value, steps, self.test.noise)
-            if found is not None:
-                self.stage, self.gradient = "step", found
-        return self.stage == "step"
+        steps = 3 * steps if self.is_central else steps
+        found = yield from differentiate(known, self.x, self.value, steps, self.is_central)
+        if not np.isfinite(found.gradient).all():
+            self.stage = "test"
+            return False
+        self.stage, self.gradient = "step", found.gradient
+        if not self.is_central:
+            self.test.noise.observe(found.values)
+            self.test.noise.sensitivity = float(np.abs(found.gradient) @ np.abs(self.x))
+        elif self.axes.ndim == 2:
+            self.axes = found.axes(self._noise)
+        return True
 
     def _update_metric(self, step: Array, before: Array) -> None:
         """BFGS with Powell's damping (Nocedal and Wright, procedure 18.2)."""

@@ -7,22 +7,17 @@ from terms import problem_of
 
 from rgf_mpi.core.status import Termination
 from rgf_mpi.numerics.cuts import cost_cut
-from rgf_mpi.numerics.differences import gradient
+from rgf_mpi.numerics.differences import differentiate
 from rgf_mpi.numerics.feasible import FeasibleSet, nonnegative_least_squares
 from rgf_mpi.numerics.messages import Findings, conclude
 from rgf_mpi.numerics.metric import LimitedMemory, bfgs_update
 from rgf_mpi.numerics.noise import Noise, last_digit
-from rgf_mpi.numerics.requests import Request
+from rgf_mpi.numerics.requests import Request, answered
 from rgf_mpi.numerics.termination import TerminationTest
 
 
 def run(asking, cost):
-    try:
-        request = next(asking)
-        while True:
-            request = asking.send(np.array([cost(x) for batch in request.batches() for x in batch], float))
-    except StopIteration as end:
-        return end.value
+    return answered(asking, lambda one: np.array([cost(x) for batch in one.batches() for x in batch], float))
 
 
 def test_both_forms_of_the_metric_make_the_textbook_update():
@@ -66,7 +61,28 @@ def test_differences_in_a_corner_stay_inside():
         return x @ [1, 2, 3]
 
     problem = problem_of(np.zeros(3), [0, -1, -1], [1, 0, 1])
-    np.testing.assert_allclose(run(gradient(problem, problem.x0, 0.0, 1e-6 * axes), cost), [1, 2, 3])
+    found = run(differentiate(problem, problem.x0, 0.0, 1e-6 * axes), cost)
+    np.testing.assert_allclose(found.gradient, [1, 2, 3])
+
+
+@pytest.mark.parametrize("steps", [np.full(3, 1e-3), 1e-3 * np.eye(3)])
+def test_central_differences_of_a_vector_get_around_failures(steps):
+    """x is on a bound in one variable, and on the edge of a region that fails in another."""
+    x, slopes = np.zeros(3), np.arange(6.0).reshape(2, 3)
+
+    def outputs(z):
+        return slopes @ z + [z @ z, 0] + (np.nan if z[1] > 0 else 0)
+
+    found = run(differentiate(problem_of(x, [0, -1, -1]), x, outputs(x), steps, central=True), outputs)
+    np.testing.assert_allclose(found.gradient, slopes, atol=1e-12)
+    np.testing.assert_allclose(found.curvatures / 1e-6 / [1, 0.49, 1], [[2] * 3, [0] * 3], atol=1e-8)
+    np.testing.assert_allclose(found.gradient_errors, [1e3, 1e3 / 0.7, 1e3])
+
+
+def test_a_difference_that_fails_at_every_length_stays_nan():
+    x = np.zeros(2)
+    found = run(differentiate(problem_of(x), x, 0.0, np.ones(2)), lambda z: np.nan if z[1] else z[0])
+    np.testing.assert_array_equal(found.gradient, [1, np.nan])
 
 
 def test_a_cut_across_kinks_lies_below_the_cost_once_lowered_by_its_error():
@@ -144,7 +160,7 @@ def test_a_metric_that_has_lost_a_variable_proves_nothing(thickness):
 
 def test_a_gradient_has_every_direction_however_thin_the_steps():
     x, steps = np.ones(2), 1e-6 * np.array([[1, 1], [1, 1 + 1e-14]])
-    found = run(gradient(problem_of(x), x, 0.0, steps), lambda z: (z - x) @ [3, -2])
+    found = run(differentiate(problem_of(x), x, 0.0, steps), lambda z: (z - x) @ [3, -2]).gradient
     np.testing.assert_allclose(found, [3, -2], rtol=1e-3)
 
 

@@ -6,12 +6,13 @@ from scipy.special import expit
 from terms import adding, gate_of, problem_of
 
 from rgf_mpi.core.sets import Ball
+from rgf_mpi.numerics.requests import answered
 from rgf_mpi.solvers.base import Summand
 from rgf_mpi.solvers.covariance import evaluations_to_reserve
 from rgf_mpi.solvers.covariance.hessian import Hessian
 from rgf_mpi.solvers.covariance.jacobian import Jacobian
 from rgf_mpi.solvers.covariance.profile import ProfiledResiduals, ProfiledValues
-from rgf_mpi.solvers.covariance.stencil import Defect, Stencil, answered
+from rgf_mpi.solvers.covariance.stencil import Defect, Stencil
 from rgf_mpi.solvers.residuals import Residuals
 
 RNG = np.random.default_rng(5)

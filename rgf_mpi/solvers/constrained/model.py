@@ -8,6 +8,9 @@ import numpy as np
 from rgf_mpi.core.limits import Limits, Term
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
+from rgf_mpi.numerics.differences import differentiate
+from rgf_mpi.numerics.problem import Problem
+from rgf_mpi.numerics.requests import Request, answered
 from rgf_mpi.solvers.constrained import constants as c
 
 
@@ -50,7 +53,8 @@ class Model(Stored):
     }
 
     def __init__(self, term: Term, evaluate: Callable[[Array], Array], longest_step: float | None) -> None:
-        self._term, self._evaluate, self._longest_step = term, evaluate, longest_step or np.inf
+        self._term, self._evaluate = term, evaluate
+        self._problem = Problem(term.start, *term.bounds, mu=longest_step)
         self.z, self.values = term.start, term.at_start
         self.lengths = lengths(term.start, term.start, term.bounds)
         # First and second derivatives along the axes, with a row for each function.
@@ -127,40 +131,28 @@ class Model(Stored):
         natural = np.sqrt(natural.min(axis=0))
         natural = np.clip(np.where(natural < np.inf, natural, length), *np.outer(c.STEP_RANGE, length))
         part = max(c.DIFFERENCE_STEPS[level], self._precision.max() ** (1 / 3 if level else 1 / 2))
-        return np.asarray(np.minimum(part * np.maximum(natural, np.abs(self.z)), self._longest_step))
+        return np.asarray(part * np.maximum(natural, np.abs(self.z)))
 
     def _differences(self, level: int) -> None:
-        z, bounds, functions = self.z, self._term.bounds, self._term.functions
-        step = np.minimum(self.steps(level), (bounds.high - bounds.low) / 4)
-        step = np.where(z + 2 * step <= bounds.high, step, -step)
-        near, near_slopes = self._slopes(step)
-        if level or np.isnan(near_slopes).any():
-            far, far_slopes = self._slopes(np.where(bounds.excess(z - step) == 0, -step, 2 * step))
-            curvature = 2 * (far_slopes - near_slopes) / (far - near)
-            curvature[~np.isfinite(curvature)] = 0
-            failed = np.isnan(near_slopes).any(axis=0)
-            near, near_slopes = np.where(failed, far, near), np.where(failed, far_slopes, near_slopes)
-        else:
-            curvature = np.zeros_like(near_slopes)
-            curvature[:functions] = self.diagonal
-        slopes = np.nan_to_num(near_slopes - curvature * near / 2)
-        self.jacobian = slopes[:functions]
-        self._jacobian_error = error = np.outer(self.errors, np.where(near != 0, 1 / np.abs(near), 0))
-        curvature = curvature[:functions]
+        functions = self._term.functions
+        asking = differentiate(self._problem, self.z, self.values, self.steps(level), central=level > 0)
+        found = answered(asking, self._around)
+        self.jacobian, residuals = np.split(found.gradient, [functions])
+        if not level:
+            self.jacobian = self.jacobian - self.diagonal * found.steps / 2
+        self._jacobian_error = np.outer(self.errors, found.gradient_errors)
         if level:
-            self.diagonal = np.where(np.abs(curvature * near) > error, curvature, 0)
-        if len(slopes) > functions:
-            self.jacobian[0] = 2 * self.values[functions:] @ slopes[functions:]
-            self._gauss_newton = 2 * slopes[functions:].T @ slopes[functions:]
+            curvatures = found.curvatures[:functions]
+            is_hidden = (np.abs(curvatures) <= self.errors[:, None]) | (found.steps == 0)
+            self.diagonal = np.where(is_hidden, 0, curvatures / found.steps**2)
+        if len(residuals):
+            self.jacobian[0] = 2 * self.values[functions:] @ residuals
+            self._gauss_newton = 2 * residuals.T @ residuals
 
-    def _slopes(self, step: Array) -> tuple[Array, Array]:
-        """The steps as rounding leaves them, and the difference quotients. A fixed variable has 0."""
-        step = (self.z + step) - self.z
-        free = step != 0
-        slopes = np.zeros((len(self.values), len(step)))
-        if free.any():
-            slopes[:, free] = (self._evaluate(self.z + np.diag(step)[free]) - self.values).T / step[free]
-        return step, slopes
+    def _around(self, request: Request) -> Array:
+        """The first point is z, where the values are known."""
+        ends = np.vstack([*request.batches()])[1:]
+        return np.vstack([self.values, *(self._evaluate(ends) if len(ends) else [])])
 
     def hessian(self, weights: Array) -> Array:
         """Of the weighted sum of the functions: the diagonal, then an SR1 update for each secant."""

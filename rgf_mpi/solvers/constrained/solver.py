@@ -70,6 +70,7 @@ class ConstrainedSolver(Solver):
         "radius": "_radius",
         "needed": "_needed",
         "level": "_level",
+        "previous": "_previous",
         "failed tests": "_failed_tests",
     }
 
@@ -84,12 +85,15 @@ class ConstrainedSolver(Solver):
         self._radius, self._penalty, self._needed = c.FIRST_RADIUS, 0.0, 0.0
         # Of the differences: see DIFFERENCE_STEPS.
         self._level = self._failed_tests = 0
+        # Until the end of a step has derivatives: x and the cost at its start, and its length.
+        self._previous: tuple[Array, float, float] | tuple[()] = ()
 
     def iterate(self) -> Asking[Termination | None]:
         try:
             if self.problem.guess is not None and isnan(self.value):
                 yield from self._take_over()
-            point = yield from self._survey()
+            if (point := (yield from self._survey())) is None:
+                return (yield from self._go_back())
             step = yield from self._steered(point)
             if self._negligible(point, step):
                 return (yield from self._conclude(point, step))
@@ -115,6 +119,7 @@ class ConstrainedSolver(Solver):
                 ratio, cost, _ = yield from self._tried(point, step, x)
             if ratio >= c.ACCEPTED:
                 change = max(c.GROW * step.reach, 1) if ratio >= c.GOOD else 1
+                self._previous = self.x, self.value, self._radius * step.reach
                 self._radius = min(self._radius * change, c.LARGEST_RADIUS)
                 yield from self._accept(x, cost)
                 return None
@@ -145,8 +150,21 @@ class ConstrainedSolver(Solver):
         """The cost and the whole violation."""
         return float(sums[0]), float(sums[1]) + coupling.violation(sums[2:])
 
-    def _survey(self) -> Asking[Point]:
+    def _go_back(self) -> Asking[Termination | None]:
+        """A point without derivatives has failed, and so has the step that led to it."""
+        if not self._previous:
+            return conclude(Findings(inf, 0.0, failures=True))
+        self.x, self.value, radius = self._previous
+        yield from self._ask(Ask.GO_BACK)
+        self._radius = c.SHRINK * radius
+        self._previous = ()
+        return None
+
+    def _survey(self) -> Asking[Point | None]:
         sums = yield from self._spend(Ask.MEASURE, self._level)
+        if np.isnan(sums).any():
+            return None
+        self._previous = ()
         cost = max(sums[0], np.ptp(self._range) if self._range[0] < inf else 0.0)
         self._lengths = lengths(self.x, self.problem.x0, self._bounds, sums[1:], cost)
         public = 1 + len(self.prices)

@@ -32,6 +32,7 @@ class Ask(IntEnum):
     ASSESS = 4
     ACCEPT = 5
     CURVATURE = 6
+    GO_BACK = 7
     MEASURE = 10
     TRY = 11
     LAGRANGIAN = 12
@@ -50,6 +51,7 @@ class ConstrainedSummand(Summand):
         "multipliers": "multipliers",
         "prices": "prices",
         "trial": "_trial",
+        "previous": "_previous",
         "subproblem": "_subproblem",
         "answer": "_answer",
     }
@@ -70,7 +72,7 @@ class ConstrainedSummand(Summand):
         self._trial = [term.start, term.at_start]
         # The Hessian, and the constraints and shares that the step starts from.
         self._subproblem: list[Array] = []
-        self._answer = np.empty(0)
+        self._answer, self._previous = np.empty(0), self.model.state()
         self._handlers: dict[Ask, Callable[[Array], Array]] = {
             Ask.FETCH: lambda _: self._answer,
             Ask.DESCRIBE: self._describe,
@@ -78,6 +80,7 @@ class ConstrainedSummand(Summand):
             Ask.QP: self._block.reply,
             Ask.ASSESS: self._assess,
             Ask.ACCEPT: self._accept,
+            Ask.GO_BACK: self._go_back,
             Ask.CURVATURE: self._curvature,
             Ask.MEASURE: self._measure,
             Ask.TRY: lambda x: self._try(self._end_of_step(x)),
@@ -205,6 +208,7 @@ class ConstrainedSummand(Summand):
         return self._standing(self._trial[1])
 
     def _accept(self, _: Array) -> Array:
+        self._previous = self.model.state()
         self.model.z, self.model.values = self._trial
         own = slice(self.term.shared, None)
         if (np.abs(self.model.z) > DIVERGED * np.maximum(np.abs(self.term.start), 1))[own].any():
@@ -212,6 +216,11 @@ class ConstrainedSummand(Summand):
                 "a local variable is running away, and the sum of the costs falls without end. Give "
                 "local_bounds, or check the cost's sign."
             )
+        return np.zeros(1)
+
+    def _go_back(self, _: Array) -> Array:
+        """All agents forget the point, since the sums would show what only some have learnt there."""
+        self.model.restore(self._previous)
         return np.zeros(1)
 
     def _merit(self, words: Array) -> Lagrangian:

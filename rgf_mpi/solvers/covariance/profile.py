@@ -10,11 +10,11 @@ import numpy as np
 
 from rgf_mpi.core.types import Array, Gate
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Request
+from rgf_mpi.numerics.requests import Request, answered
 from rgf_mpi.solvers.base import Summand
 from rgf_mpi.solvers.covariance.hessian import Hessian
 from rgf_mpi.solvers.covariance.jacobian import Jacobian
-from rgf_mpi.solvers.covariance.stencil import Stencil, answered, stretch
+from rgf_mpi.solvers.covariance.stencil import Stencil, stretch
 from rgf_mpi.solvers.residuals import Residuals
 
 # In standard errors: short enough for a parabola, and long enough to stand out of noise.

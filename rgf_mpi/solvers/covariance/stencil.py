@@ -1,15 +1,13 @@
 """What the covariances of residuals and of a likelihood share: their result, and pairs of feasible points."""
 
-from collections.abc import Callable
 from enum import StrEnum
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
 from rgf_mpi.core.sets import is_within
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Asking, Request
 
 # A variable that cannot move by this share of its size, both ways, is on a bound.
 _LEAST_ROOM = 1e-9
@@ -17,7 +15,6 @@ _LEAST_ROOM = 1e-9
 _NEAR = 1e-3
 # A variable takes part in a direction with this share, in units that give all variables the same effect.
 _LEAST_PART = 1e-2
-_T = TypeVar("_T")
 
 
 class Defect(StrEnum):
@@ -102,16 +99,3 @@ class Stencil:
 def stretch(before: Array, after: Array) -> Array:
     """The factor by which each row has been scaled."""
     return np.asarray(np.abs(after).sum(axis=1) / np.abs(before).sum(axis=1))
-
-
-def answered(asking: Asking[_T], reply: Callable[[Request], Any]) -> _T:
-    """Run a piece of a solver to its end."""
-    sums: Any = None
-    while True:
-        try:
-            with np.errstate(all="ignore"):
-                request = asking.send(sums)
-        except StopIteration as end:
-            result: _T = end.value
-            return result
-        sums = reply(request)
