@@ -45,7 +45,7 @@ def linear_maps(view):
     for summand in view.summands:
         serials[summand.name] += 1
         if summand.request is not None:
-            maps[totals._code(summand.name), serials[summand.name]] = features(points_of(summand.request))
+            maps[totals.code_of(summand.name), serials[summand.name]] = features(points_of(summand.request))
     return maps
 
 

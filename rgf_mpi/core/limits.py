@@ -25,6 +25,15 @@ class Limits(NamedTuple):
         return Limits(np.concatenate([self.low, other.low]), np.concatenate([self.high, other.high]))
 
 
+class Own(NamedTuple):
+    """What goes with x in one agent's answer."""
+
+    local: Array = np.empty(0)
+    # Those of the Lagrangian: for the agent's own constraints, and for the coupling.
+    multipliers: Array = np.empty(0)
+    prices: Array = np.empty(0)
+
+
 class Term(NamedTuple):
     """One agent's part of a problem, in z = (x, u). Only shared and coupling are public."""
 

@@ -184,14 +184,19 @@ class Agent:
         if self._rest:
             self._rest.restore(state["settling"])
         self.trace.restore(state["trace"])
+        bridge = self.driver.steps.bridge
+        if bridge and (x := self._team.broadcast(bridge.restart_at)) is not None:
+            self._totals.forget()
+            bridge.restart(x)
         self._totals.resume(*self._team.broadcast(self._totals.public()))
-        ended = self.driver.method._termination
-        if state.get("new solver"):
-            # A solver of an earlier format has left no state to ask, and only agent 0 may know its end.
-            ended = self._team.broadcast(ended, Termination)
-            goes_on = self.has_new_tol or bool(ended and ended.out_of_budget)
-        elif ended and (bridge := self.driver.steps.bridge):
-            goes_on = self._team.broadcast(bridge.reopen())
-        else:
-            goes_on = self.has_new_tol and self._settings.leaderless
-        self.driver.method._termination = None if goes_on else ended
+        if self._settings.is_automatic:
+            # In formats 2 and 3, only agent 0 may know of the end.
+            ended = self._team.broadcast(self.driver.method._termination, Termination)
+            goes_on = ended and self._team.broadcast(self._goes_on(ended))
+            self.driver.method._termination = None if goes_on else ended
+
+    def _goes_on(self, ended: Termination) -> bool:
+        """Whether a run that had ended has more to do under its new limits."""
+        if (bridge := self.driver.steps.bridge) and bridge.has_begun:
+            return bridge.reopen()
+        return self.has_new_tol or ended.out_of_budget

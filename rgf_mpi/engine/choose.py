@@ -5,11 +5,10 @@ from collections.abc import Callable
 from functools import partial
 from importlib import import_module
 from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rgf_mpi.core.errors import AgentError, InputError, user_failure
 from rgf_mpi.core.sets import box_of
-from rgf_mpi.core.status import Handover
 from rgf_mpi.core.types import Array, Gate
 from rgf_mpi.engine.agent import Agent
 from rgf_mpi.engine.driver import Driver
@@ -29,10 +28,7 @@ from rgf_mpi.network.totals import Totals, TotalsPost
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.rest import RestTest
 from rgf_mpi.privacy.secure_sum import SecureSum
-from rgf_mpi.problems.evaluator import Evaluator
-
-if TYPE_CHECKING:
-    from rgf_mpi.methods.bridge import Bridge
+from rgf_mpi.problems.evaluator import Evaluator, Unmasked
 
 PAPER_MU = 1e-2
 # For what the cost returns: the solver at agent 0, and the part of it that each agent has.
@@ -95,11 +91,9 @@ def _load(home: str) -> Any:
     return getattr(import_module(f"rgf_mpi.solvers.{module}"), name)
 
 
-def _bridge(settings: Settings, rank: int, gate: Gate, totals: Totals, problem: Problem) -> "Bridge":
-    from rgf_mpi.methods.bridge import Bridge
-
+def _parts(settings: Settings, rank: int, gate: Gate, problem: Problem) -> Any:
     if settings.constrained:
-        return settings.constrained.bridge(totals, problem)
+        return settings.constrained.parts(problem)
     solver, summand = _SOLVERS[settings.returns]
     arguments: tuple[Any, ...] = ()
     if settings.kind is EXTERNAL:
@@ -107,12 +101,7 @@ def _bridge(settings: Settings, rank: int, gate: Gate, totals: Totals, problem: 
     if settings.privacy:
         solver, summand = "private:PrivateDescent", "private:PrivateSummand"
         arguments = (settings.privacy.rounds,)
-    return Bridge(
-        totals,
-        problem,
-        _load(summand)(gate, problem),
-        None if rank else _load(solver)(problem, *arguments),
-    )
+    return _load(summand)(gate, problem), None if rank else _load(solver)(problem, *arguments)
 
 
 def _given_steps(settings: Settings, gate: Any, key: list[int]) -> Steps:
@@ -147,17 +136,25 @@ def _method_and_steps(
             return constrained.given_steps(_given_alpha(settings), _given_mu(settings), key)
         return method, _given_steps(settings, evaluator, key)
     problem = public_problem(settings, start)
-    if kind.steps == "own":
-        from rgf_mpi.methods.coordinated import SolverSteps
+    from rgf_mpi.methods.automatic import AutomaticSteps
+    from rgf_mpi.methods.bridge import Bridge
+    from rgf_mpi.methods.coordinated import Coordinated
 
-        steps = SolverSteps(_bridge(settings, place.rank, evaluator, totals, problem))
-        steps.handover = Handover(start, 0, 0, settings.lacking) if settings.lacking else None
-        return method, steps
-    from rgf_mpi.engine.leaderless import leaderless_steps
+    rounds, reason, gate = None, settings.lacking, evaluator if settings.privacy else Unmasked(evaluator)
+    if kind.steps == "fitted" and not reason:
+        from rgf_mpi.engine.leaderless import rounds_of, why_too_slow
 
-    return leaderless_steps(
-        team, settings, place, evaluator, totals, problem, partial(_bridge, settings, place.rank)
+        reason = why_too_slow(place) if settings.has_solver else ""
+        rounds = None if reason else rounds_of(team, settings, place, evaluator, problem)
+    bridge = (
+        partial(Bridge, totals, parts=partial(_parts, settings, place.rank, gate))
+        if settings.has_solver
+        else None
     )
+    steps = AutomaticSteps(
+        problem, evaluator, totals, rounds, bridge, inf if settings.steps is None else settings.steps, reason
+    )
+    return rounds.method if rounds else Coordinated(), steps
 
 
 def _links(team: Team, settings: Settings, place: Neighbourhood, layout: Layout, key: list[int]) -> Links:

@@ -15,8 +15,7 @@ from rgf_mpi.core.types import Array, State
 from rgf_mpi.engine.checking import lack
 from rgf_mpi.engine.settings import Settings
 from rgf_mpi.engine.summary import Answer
-from rgf_mpi.methods.base import Method, Totals
-from rgf_mpi.methods.bridge import Bridge
+from rgf_mpi.methods.base import Method
 from rgf_mpi.methods.constrained.law import ConstrainedSurplus, GivenConstrainedSteps, Law
 from rgf_mpi.methods.oracles import Mu
 from rgf_mpi.methods.steps import Steps
@@ -144,12 +143,12 @@ class Constrained:
     def limits(self) -> Limits:
         return self._term.constraints
 
-    def bridge(self, totals: Totals, problem: Problem) -> Bridge:
+    def parts(self, problem: Problem) -> tuple[ConstrainedSummand, ConstrainedSolver | None]:
         own = problem._replace(max_evals=min(problem.max_evals, self._max_evals))
         self._summand = ConstrainedSummand(self._evaluator, own, self._term)
         is_fit = self._settings.returns == "residuals"
         solver = None if self._team.rank else ConstrainedSolver(problem, self._term.coupling, is_fit)
-        return Bridge(totals, problem, self._summand, solver)
+        return self._summand, solver
 
     def finish(
         self, sums: SecureSum, termination: Termination, problem: Problem, state: State, is_steered: bool

@@ -42,7 +42,6 @@ _AT_REST_ON_FAULTY_LINKS = (
     "The agents are at rest, but lost, late or compressed messages can bring a method to rest at a wrong "
     "point, and nothing has checked this one."
 )
-_MASKS_ROUND = "Masks that are far larger than a cost round its digits away: if these are, lower mask_scale."
 _FAILED = Termination(Status.FAILED, "An agent failed. x is the best point that was evaluated before that.")
 
 
@@ -207,8 +206,6 @@ class Finish:
             termination = _doubted(termination, _AT_REST_ON_FAULTY_LINKS)
         if termination.noisy and self._problem.beside_noise:
             termination = termination.adding(self._problem.beside_noise)
-        if settings.mask != "none" and (termination.noisy or termination.status == Status.STALLED):
-            termination = termination.adding(_MASKS_ROUND) if settings.kind.steps == "own" else termination
         if isinstance(driver.steps, AvoidingSteps) and self._sums.any(driver.steps.blocked):
             return _doubted(termination, _BLOCKED)
         avoids = settings.on_failure == "avoid"

@@ -10,7 +10,6 @@ import numpy as np
 from rgf_mpi.core.types import Array, State
 from rgf_mpi.engine.driver import Driver, identity
 from rgf_mpi.methods.base import Method
-from rgf_mpi.methods.steps import GivenSteps
 from rgf_mpi.network.links import LinearLinks
 
 # Beyond this, x · x could overflow.
@@ -36,8 +35,7 @@ class FusedStep:
         assert not matrix[1, -1], "g enters x alone"
         self._product, self._for_x, self._for_g = matrix.dot, matrix[0], float(matrix[0, -1])
         self._vector = links.rows[-1]
-        factored = steps.factored if isinstance(steps, GivenSteps) else None
-        self.estimate = factored or (lambda k, x: (1.0, steps.estimate(k, x)))
+        self.estimate = steps.factored or (lambda k, x: (1.0, steps.estimate(k, x)))
 
     def update(self, k: int, g: tuple[float, Array]) -> None:
         stride, own, links = self._alpha(k) * g[0], self._own, self._links

@@ -1,27 +1,21 @@
 """Builds rgf without a step size: the leaderless iteration, and the solver that takes over from it."""
 
-from collections.abc import Callable
 from math import inf
 from time import monotonic
 
 import numpy as np
 
 from rgf_mpi.core.limits import Limits
-from rgf_mpi.core.types import Array, Gate
+from rgf_mpi.core.types import Array
 from rgf_mpi.engine.settings import Settings
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
-from rgf_mpi.methods.base import Method, Totals
-from rgf_mpi.methods.bridge import Bridge
-from rgf_mpi.methods.coordinated import Coordinated
 from rgf_mpi.methods.leaderless.constants import SLOW_ROUND, USUAL_ROUNDS
 from rgf_mpi.methods.leaderless.own_cost import OwnCost
 from rgf_mpi.methods.leaderless.rounds import Rounds
-from rgf_mpi.methods.leaderless.steps import Alone, HandingOver
 from rgf_mpi.methods.leaderless.tracking import Graph
-from rgf_mpi.methods.steps import Steps
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.problems.evaluator import Evaluator, Unmasked
+from rgf_mpi.problems.evaluator import Evaluator
 
 
 def _graph(place: Neighbourhood) -> Graph:
@@ -48,33 +42,12 @@ def _own_cost(settings: Settings, evaluator: Evaluator, x0: Array) -> OwnCost:
     return OwnCost(evaluate, x0, limits, avoids=settings.on_failure == "avoid")
 
 
-def leaderless_steps(
-    team: Team,
-    settings: Settings,
-    place: Neighbourhood,
-    evaluator: Evaluator,
-    totals: Totals,
-    problem: Problem,
-    bridge_of: Callable[[Gate, Totals, Problem], Bridge],
-) -> tuple[Method, Steps]:
-    def rounds_until(is_late: Callable[[], bool] | None) -> Rounds:
-        return Rounds(
-            _own_cost(settings, evaluator, problem.x0), problem, _graph(place), settings.seed or 0, is_late
-        )
-
-    if settings.leaderless:
-        alone = Alone(rounds_until(None), problem)
-        return alone.rounds.method, alone
-
+def rounds_of(
+    team: Team, settings: Settings, place: Neighbourhood, evaluator: Evaluator, problem: Problem
+) -> Rounds:
     def is_late() -> bool:
         # With a folder the time limit ends a job and not the run, which must resume to the same bits.
         return settings.out is None and monotonic() - team.started > (settings.max_time or inf) / 2
 
-    def bridge_from(guessed: Problem) -> Bridge:
-        # From here on only secure sums leave an agent, in which a mask would hide nothing and cost digits.
-        return bridge_of(Unmasked(evaluator), totals, guessed)
-
-    rounds = settings.lacking or why_too_slow(place) or rounds_until(is_late)
-    most_steps = inf if settings.steps is None else settings.steps
-    steps = HandingOver(rounds, problem, evaluator, totals, bridge_from, most_steps)
-    return Coordinated() if isinstance(rounds, str) else rounds.method, steps
+    cost = _own_cost(settings, evaluator, problem.x0)
+    return Rounds(cost, problem, _graph(place), settings.seed or 0, is_late if settings.has_solver else None)

@@ -1,12 +1,13 @@
 """The bridge from a solver at agent 0 to the agents, and the keeper of the best point that they share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from math import inf, nan
 from typing import Any, ClassVar
 
 import numpy as np
 
 from rgf_mpi.core.errors import RgfError
+from rgf_mpi.core.limits import Own
 from rgf_mpi.core.sets import is_within
 from rgf_mpi.core.status import Termination
 from rgf_mpi.core.stored import Stored
@@ -21,7 +22,9 @@ from rgf_mpi.solvers.base import Solver, Summand
 _REQUEST, _TERMINATION, _FAILURE = 0, 1, 2
 # Far away, a summand that could overflow the sum counts as an overflow of its own.
 _LARGEST_SUMMAND = 1e300
-_NEWS, _REPLIES = "solver's news", "replies"
+NEWS, _REPLIES = "solver's news", "replies"
+# Makes an agent's summand and, on agent 0, the solver.
+Parts = Callable[[Problem], tuple[Summand, Solver | None]]
 
 
 class Bridge(Stored):
@@ -30,29 +33,33 @@ class Bridge(Stored):
     Attributes:
         x: The incumbent as last announced, which is the same on all agents.
         request: What this agent has yet to reply to.
+        restart_at: On agent 0, the stored point of a checkpoint that the solver cannot replay.
     """
 
     SCHEMA: ClassVar = {
         "x": "x",
         "request": "_words",
-        "begun": "_begun",
+        "begun": "has_begun",
         "has a point": "has_a_point",
         "best": "_best",
         "best value": "_best_value",
-        "summand": "summand",
     }
 
-    def __init__(self, totals: Totals, problem: Problem, summand: Summand, solver: Solver | None) -> None:
-        """Only agent 0 has the solver."""
-        self._totals, self._problem, self.summand, self.solver = totals, problem, summand, solver
-        self.x = self._best = problem.start
-        self._best_value = inf
-        self._begun = False
-        self._words: Array | None = None
-        self.request: Request | None = None
+    def __init__(self, totals: Totals, problem: Problem, parts: Parts) -> None:
+        self._totals, self._problem, self._parts = totals, problem, parts
+        self._best, self._best_value = problem.start, inf
         self._failure: RgfError | None = None
         # Whether the sum is known at some point.
         self.has_a_point = False
+        self.restart_at: Array | None = None
+        self._start_at(problem.guess, problem.axes)
+
+    def _start_at(self, guess: Array | None, axes: Array | None) -> None:
+        self._problem = self._problem._replace(guess=guess, axes=axes)
+        self.summand, self.solver = self._parts(self._problem)
+        self.x, self.has_begun = self._problem.start, False
+        self._words: Array | None = None
+        self.request: Request | None = None
 
     @property
     def evaluations(self) -> int:
@@ -69,9 +76,9 @@ class Bridge(Stored):
 
     def advance(self) -> Termination | None:
         """All agents call this after each step. They get a termination at the same one."""
-        if self.solver and ((sums := self._totals.arrived(_REPLIES)) is not None or not self._begun):
+        if self.solver and ((sums := self._totals.arrived(_REPLIES)) is not None or not self.has_begun):
             self._announce(self.solver, sums)
-        if (news := self._totals.arrived(_NEWS)) is None:
+        if (news := self._totals.arrived(NEWS)) is None:
             return None
         self.has_a_point, self.x, rest = bool(news[1]), news[2 : 2 + len(self.x)], news[2 + len(self.x) :]
         if self._failure:
@@ -83,7 +90,7 @@ class Bridge(Stored):
         return None
 
     def _announce(self, solver: Solver, sums: Array | None) -> None:
-        self._begun = True
+        self.has_begun = True
         try:
             if sums is not None:
                 self._note(solver.ask(), sums)
@@ -98,7 +105,7 @@ class Bridge(Stored):
             else:
                 code, rest = _TERMINATION, np.frombuffer(asked.encode(), np.uint8).astype(np.float64)
         x, value = self.answer()
-        self._totals.announce(_NEWS, np.concatenate([[code, value < inf], x, rest]))
+        self._totals.announce(NEWS, np.concatenate([[code, value < inf], x, rest]))
 
     def _note(self, request: Request | Termination, sums: Array) -> None:
         assert isinstance(request, Request)
@@ -107,13 +114,8 @@ class Bridge(Stored):
         for index in lower[np.argsort(values[lower], kind="stable")]:
             # A difference may have left the set.
             if is_within(point := request.point(index), self._problem.project):
-                self.remember(point, float(values[index]))
+                self._best, self._best_value = point, float(values[index])
                 break
-
-    def remember(self, point: Array, value: float) -> None:
-        """Take note of the sum at a feasible point."""
-        if value < self._best_value:
-            self._best, self._best_value = point, value
 
     def answer(self) -> tuple[Array, float]:
         """The solver's incumbent, unless another point was lower by more than noise; and the sum there.
@@ -129,18 +131,41 @@ class Bridge(Stored):
 
     def reopen(self) -> bool:
         """On agent 0, for a resumed run that had ended: go on if the solver now asks for more."""
-        self._begun = self.solver is None or isinstance(self.solver.ask(), Termination)
-        return not self._begun
+        self.has_begun = self.solver is None or isinstance(self.solver.ask(), Termination)
+        return not self.has_begun
 
     def close(self) -> None:
         if self.solver:
             self.solver.close()
 
     def state(self) -> dict[str, Any]:
-        return {**super().state(), "solver": self.solver.state() if self.solver and self._begun else None}
+        return {
+            **super().state(),
+            "start": (self._problem.guess, self._problem.axes),
+            # These two hold for any solver.
+            "answer": self.answer()[0],
+            "own": tuple(self.summand.own),
+            "summand": self.summand.state(),
+            "solver": self.solver.state() if self.solver and self.has_begun else None,
+        }
 
     def restore(self, state: Mapping[str, Any]) -> None:
+        """A solver of an earlier format has left no summand."""
+        self._start_at(*state["start"])
         super().restore(state)
-        self.request = None if self._words is None else Request.decode(self._words)
-        if self.solver and state["solver"] is not None:
-            self.solver.restore(state["solver"])
+        self._stored, self.restart_at = state, state["answer"]
+        if state["summand"] is not None:
+            self.summand.restore(state["summand"])
+            self.request = None if self._words is None else Request.decode(self._words)
+            if not (self.solver and state["solver"]) or self.solver.replay(state["solver"]):
+                self.restart_at = None
+
+    def restart(self, x: Array) -> None:
+        """All agents call this after restore, with agent 0's restart_at. No sum may be under way."""
+        self._start_at(x, None)
+        self.summand.start_from(Own(*self._stored["own"]))
+        if self.solver and self._stored["solver"]:
+            self.solver.restart(self._stored["solver"])
+        if not np.array_equal(x, self._best):
+            # Noise has made it look lower than x.
+            self._best_value = inf

@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rgf_mpi.core.status import Termination
-from rgf_mpi.core.types import Array, Gate, Projection, State
+from rgf_mpi.core.types import Array, Gate, Projection
 from rgf_mpi.methods.oracles import CoordinateOracle, Mu, Oracle
 from rgf_mpi.methods.steps import GivenSteps
 from rgf_mpi.solvers.private import SPENT, PrivateGate
@@ -75,7 +74,4 @@ class PrivateSteps(GivenSteps):
         project: Projection | None,
     ) -> None:
         super().__init__(oracle, alpha, project)
-        self._gate = gate
-
-    def advance(self, weight: float, own: State) -> Termination | None:  # type: ignore[override]
-        return SPENT if self._gate.exhausted else None
+        self.advance = lambda weight, own: SPENT if gate.exhausted else None

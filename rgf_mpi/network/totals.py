@@ -55,7 +55,7 @@ def _items(states: Mapping[str, Mapping[str, Any]]) -> dict[int, _Item]:
     }
 
 
-def _code(name: str) -> int:
+def code_of(name: str) -> int:
     return int.from_bytes(hashlib.sha256(str(name).encode()).digest()[:7])
 
 
@@ -110,7 +110,7 @@ class TotalsPost:
         self._codes: dict[str, int] = {}
 
     def contribute(self, name: str, values: Any, for_all: bool, wide: bool) -> None:
-        code = _code(name)
+        code = code_of(name)
         last = self._own.get(code)
         if last and self._in_step and self.heard < last.due + self.down * last.for_all:
             raise AgentError(f"its method began the total {name!r} again before the last one had arrived.")
@@ -126,10 +126,10 @@ class TotalsPost:
     def announce(self, name: str, values: Any) -> None:
         if self._place.rank:
             raise AgentError(f"its method announced {name!r}, which only agent 0 may do.")
-        self._publish(_code(name), np.array(values, dtype=np.float64), self.started + self.down, True)
+        self._publish(code_of(name), np.array(values, dtype=np.float64), self.started + self.down, True)
 
     def take(self, name: str) -> Array | None:
-        code = self._codes.get(name) or self._codes.setdefault(name, _code(name))
+        code = self._codes.get(name) or self._codes.setdefault(name, code_of(name))
         if code not in self.mail or (self._in_step and self.heard < self._results[code].due):
             return None
         self.mail.remove(code)
@@ -211,6 +211,10 @@ class TotalsPost:
         self.bytes_sent = state["bytes"]
         self._partial.clear()
         self.outgoing.clear()
+
+    def forget(self) -> None:
+        """After restore, on all agents: give up the sums and the news that were under way."""
+        self._own, self._results, self._taken, self._finished = {}, {}, {}, {}
 
     def public(self) -> tuple[dict[int, int], dict[str, Any]]:
         """What agent 0 tells the others on a resume."""

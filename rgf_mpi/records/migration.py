@@ -7,9 +7,12 @@ import numpy as np
 
 from rgf_mpi.core.status import Termination
 from rgf_mpi.core.stored import pack, unpack
+from rgf_mpi.methods.bridge import NEWS
 from rgf_mpi.methods.catalogue import ALIASES
+from rgf_mpi.network.totals import code_of
 
 _NO_ATTRIBUTES = {"kind": "state", "value": {}}
+_NO_STAGES = {"rounds": None, "reason": "", "flooded": 0, "axes": None, "handover": None, "bridge": None}
 
 
 def _no_totals(bytes_sent: float) -> dict[str, Any]:
@@ -39,7 +42,7 @@ def _from_format_2(checkpoint: dict[str, Any]) -> None:
     if course := method["steps"].get("course"):
         checkpoint["incumbent"] = course["anchor"], course["value"]
     method.update(own={"kind": "state", "value": vectors}, attributes=_NO_ATTRIBUTES, steps=None)
-    agent.update({"totals": _no_totals(agent["totals"]["bytes"]), "links": {}, "new solver": True})
+    agent.update(totals=_no_totals(agent["totals"]["bytes"]), links={})
 
 
 def _from_format_3(checkpoint: dict[str, Any]) -> None:
@@ -52,14 +55,34 @@ def _from_format_3(checkpoint: dict[str, Any]) -> None:
     x = summand["model"]["z"][:dim] if "model" in summand else bridge["x"]
     if solver and (ended := solver["before"].get("provisional")):
         method["outcome"] = Termination.decode(ended.encode())
-    bridge.update(x=x, request=None, begun=False, solver=None, summand={**summand, "residuals": []})
     handover = x, agent["evaluations"], agent["step"], "the run was stored by an earlier release"
-    steps = {"reason": "", "flooded": 0, "axes": None, "handover": handover, "bridge": bridge}
+    steps = {**_NO_STAGES, "handover": handover, "bridge": {**bridge, "x": x, "solver": None}}
     method.update(attributes=_NO_ATTRIBUTES, steps=pack(steps, "steps"))
-    agent.update({"totals": _no_totals(agent["totals"]["bytes"]), "links": {}, "new solver": True})
+    agent.update(totals=_no_totals(agent["totals"]["bytes"]), links={})
+
+
+def _from_format_4(checkpoint: dict[str, Any]) -> None:
+    """The solvers have changed, and their requests were not stored. They restart from the stored point."""
+    identity, agent, method = checkpoint["identity"], checkpoint["agent"], checkpoint["agent"]["method"]
+    if identity["step_size"] != "auto" or not (steps := unpack(method["steps"])):
+        return
+    if "handover" not in steps:
+        steps = {**_NO_STAGES, "rounds" if identity.get("leaderless") else "bridge": steps}
+    if bridge := steps["bridge"]:
+        dim, summand = identity["dim"], bridge["summand"]
+        news = agent["totals"]["results"].get(str(code_of(NEWS)))
+        own = (
+            (summand["model"]["z"][dim:], summand["multipliers"], summand["prices"])
+            if "model" in summand
+            else ()
+        )
+        answer = news["values"][2 : 2 + dim] if news else bridge["x"]
+        bridge.update(start=(None, None), answer=answer, own=own, summand=None)
+    method["steps"] = pack(steps, "steps")
 
 
 def up_to_date(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    for migrate in (_from_format_1, _from_format_2, _from_format_3)[checkpoint["format_version"] - 1 :]:
+    migrations = _from_format_1, _from_format_2, _from_format_3, _from_format_4
+    for migrate in migrations[checkpoint["format_version"] - 1 :]:
         migrate(checkpoint)
     return checkpoint

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from rgf_mpi.core.digests import digest
+from rgf_mpi.core.limits import Own
 from rgf_mpi.core.status import Status, Termination
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array, Gate
@@ -23,6 +25,14 @@ class Summand(Stored):
     def __init__(self, cost: Gate, problem: Problem) -> None:
         self.cost, self.problem = cost, problem
 
+    @property
+    def own(self) -> Own:
+        """The term's part of the incumbent."""
+        return Own()
+
+    def start_from(self, own: Own) -> None:
+        """Before the first request: take the term's part of problem.guess."""
+
     def evaluations(self, request: Request) -> int:
         """The most that reply will make. It must be the same for all terms."""
         return request.size
@@ -35,11 +45,15 @@ class Summand(Stored):
         return np.concatenate([[], *(self.cost(batch, request.tentative) for batch in request.batches())])
 
 
+def _digest(asked: Request | Termination | None) -> str:
+    return digest(asked.encode()) if isinstance(asked, Request) else "the end"
+
+
 class Solver(Stored):
     """A subclass defines iterate, and lists in SCHEMA all that one iteration hands to the next.
 
-    An iteration is a generator, which cannot be stored. So a checkpoint holds the state at its start and the
-    replies since, and an iteration must depend on nothing else.
+    An iteration is a generator, which cannot be stored. So a checkpoint holds the state at its start, and
+    since then the replies and a digest of each request. An iteration must depend on nothing else.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -61,6 +75,7 @@ class Solver(Stored):
     def _begin(self, problem: Problem) -> None:
         self.problem, self._before = problem, deepcopy(super().state())
         self._replies: list[Array] = []
+        self._digests: list[str] = []
         self._iteration = self.iterate()
         self._advance(None)
 
@@ -75,24 +90,35 @@ class Solver(Stored):
                 self._next = self._iteration.send(reply)
         except StopIteration as end:
             self._next = end.value
+        self._digests.append(_digest(self._next))
 
     def state(self) -> dict[str, Any]:
         self.ask()
         limits = {name: getattr(self.problem, name) for name in _MAY_CHANGE}
-        return {"before": self._before, "replies": self._replies, "limits": limits}
+        return {"before": self._before, "replies": self._replies, "requests": self._digests, "limits": limits}
 
-    def restore(self, state: Mapping[str, Any]) -> None:
-        """The stored iteration is replayed under its own limits. With new ones, a run that ended goes on."""
+    def replay(self, state: Mapping[str, Any]) -> bool:
+        """Repeat the stored iteration under its own limits, and return whether it asks what it asked then.
+
+        It does not if the code or the processor has changed. With new limits, a run that ended goes on.
+        """
         super().restore(deepcopy(state["before"]))
         self._begin(self.problem._replace(**state["limits"]))
-        for reply in state["replies"]:
-            self.tell(reply)
+        for reply, request in zip(state["replies"], state["requests"], strict=False):
+            if self._digests[-1] == request:
+                self.tell(reply)
+            else:
+                return False
         now = self._problem_from_now_on
         has_room = now.max_evals > self.problem.max_evals
         if isinstance(self._next, Termination) and (
             now.tol != self.problem.tol or (has_room and self._next.status != Status.CONVERGED)
         ):
             self._next = None
+        return self._digests == list(state["requests"])
+
+    def restart(self, state: Mapping[str, Any]) -> None:
+        """In place of replay: keep what still holds of that state. problem.guess is the stored point."""
 
     def close(self) -> None:
         """The run is over."""

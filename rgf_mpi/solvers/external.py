@@ -157,7 +157,12 @@ class ExternalSolver(Solver):
         pending = asked.points if isinstance(asked, Request) else None
         return {"points": np.array(self._points), "totals": np.array(self._totals), "pending": pending}
 
-    def restore(self, state: Mapping[str, Any]) -> None:
+    def replay(self, state: Mapping[str, Any]) -> bool:
+        """A solver that asks for other points is refused, since only it knows how to go on."""
+        self.restart(state)
+        return True
+
+    def restart(self, state: Mapping[str, Any]) -> None:
         self._points, self._totals = list(state["points"]), state["totals"].tolist()
         self._pending = state["pending"]
         self.ask()

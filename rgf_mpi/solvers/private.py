@@ -5,7 +5,7 @@ squares (Ivgi, Hinder and Carmon, ICML 2023). So it needs neither the costs' sca
 is a polynomial-decay average of the iterates (Shamir and Zhang, ICML 2013).
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from math import hypot, nan
 from typing import Any, ClassVar, Protocol
 
@@ -93,6 +93,10 @@ class PrivateDescent(Solver):
         self._distance = max(self._distance, hypot(*(x - problem.x0)))
         self.x = problem.nearest(self.x + (x - self.x) * (1 + _DECAY) / (self._round + _DECAY))
         return None
+
+    def restart(self, state: Mapping[str, Any]) -> None:
+        """The rounds that are spent stay spent."""
+        self.restore(state["before"])
 
     def _ends(self, x: Array) -> Array:
         """Forwards, or backwards where a bound leaves more room there."""

@@ -126,12 +126,12 @@ def test_a_converged_run_goes_on_with_a_tighter_tol(shared_folder, method):
     assert tight.fun < 1e-9 * 3 * cost(np.zeros(3))
 
 
-def test_a_mask_that_drowns_the_cost_is_named(world):
+def test_no_mask_drowns_the_cost_of_a_solver(world):
     result = minimize(
         lambda x: 1e-18 * np.sum((x - world.rank) ** 2), [0, 0], method="coordinated", mask="affine"
     )
-    assert not result.success
-    assert "mask_scale" in result.message
+    assert result.success
+    assert result.x == pytest.approx([(world.size - 1) / 2] * 2)
 
 
 @pytest.mark.parametrize("options", [{"method": "coordinated"}, {"step_size": 0.01}])

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 from costs import Quadratics, Recorded
 
-from rgf_mpi import Ball, InputError, minimize
+from rgf_mpi import Ball, DifferentialPrivacy, InputError, minimize
 from rgf_mpi.engine.agent import TICK
+from rgf_mpi.solvers.base import Solver
 
 pytestmark = [pytest.mark.mpi(min_size=4), pytest.mark.slow]
 short_runs = pytest.mark.filterwarnings("ignore:.*too slow for")
@@ -96,6 +97,60 @@ def test_a_run_interrupted_in_its_first_gradient_repeats_no_evaluation(world, sh
     assert bits(resumed) == bits(solve(world, None, method=method))
     # One more evaluation gave the first run's fun, and one checks that the cost is the same.
     assert len(first.points) + len(second.points) == resumed.nfev + 2
+
+
+def as_another_solver(patch, first_other):
+    """Stores what a solver with other constants would: other requests from some one on, and their replies."""
+    stored = Solver.state
+
+    def state(solver):
+        true = stored(solver)
+        same = min(first_other, len(true["replies"]))
+        return {
+            **true,
+            "requests": [*true["requests"][:same], *["another"] * len(true["requests"][same:])],
+            "replies": [*true["replies"][:same], *(reply - 1e3 for reply in true["replies"][same:])],
+        }
+
+    patch.setattr(Solver, "state", state)
+
+
+@pytest.mark.parametrize("first_other", [0, 1, 1000])
+@pytest.mark.parametrize("kind", ["values", "residuals", "own variables"])
+def test_a_solver_that_asks_otherwise_restarts_from_the_stored_point(world, shared_folder, kind, first_other):
+    centre, seen = world.rank + np.arange(2.0), []
+
+    def residuals(x, u=()):
+        seen.append(np.r_[x, u])
+        return np.r_[x - centre, np.expm1(x - [1.5, 2.5]), np.subtract(u, centre[0])]
+
+    own = {"values": {"returns": "losses"}, "residuals": {}, "own variables": {"local": [9.0]}}[kind]
+    cost = (lambda x: residuals(x) ** 2) if kind == "values" else residuals
+    options = {"x0": [0, 0], "method": "coordinated", "returns": "residuals", "steps": None, **own}
+    with pytest.MonkeyPatch.context() as patch:
+        as_another_solver(patch, first_other)
+        stopped = solve(world, shared_folder, cost, max_evals=14, **options)
+    seen.clear()
+    resumed = solve(world, shared_folder, cost, resume=True, **options)
+    assert (stopped.status, resumed.status) == ("max_evals", "converged")
+    assert resumed.x == pytest.approx([1.5, 2.5], abs=1e-4)
+    assert 0 <= len(seen) - (resumed.nfev - stopped.nfev) < 10
+    stored_point = np.r_[stopped.x, stopped.local if "local" in own else ()]
+    assert any(np.array_equal(point, stored_point) for point in seen[:5])
+
+
+def test_a_private_solver_that_restarts_spends_nothing_twice(world, shared_folder):
+    rows, privacy = np.arange(8.0)[:, None] + world.rank, DifferentialPrivacy(1, 1e-5, 1, rounds=6)
+    options = {"x0": [0.0], "method": "coordinated", "returns": "losses", "privacy": privacy, "resume": True}
+    with pytest.MonkeyPatch.context() as patch:
+        as_another_solver(patch, 0)
+        parts = [
+            solve(world, shared_folder, lambda x: (rows - x) ** 2, steps=k, **options) for k in (9, 12, 99)
+        ]
+    spent = [part.privacy.rounds for part in parts]
+    assert 0 < spent[0] <= spent[1] < spent[2] == 6
+    assert parts[-1].privacy.epsilon == pytest.approx(1)
+    assert parts[-1].nfev <= 2 * (6 + 2)
 
 
 def test_a_vote_on_tol_survives_a_break(world, shared_folder):

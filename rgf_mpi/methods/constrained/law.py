@@ -16,7 +16,7 @@ from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array, State
 from rgf_mpi.methods.base import Method
 from rgf_mpi.methods.oracles import Mu
-from rgf_mpi.methods.steps import LARGEST_IN_PROBES, PlainSteps
+from rgf_mpi.methods.steps import LARGEST_IN_PROBES, Steps
 
 
 class ConstrainedSurplus(Method):
@@ -151,17 +151,20 @@ def _raised(multipliers: Array, values: Array, step: Array | float, limits: Limi
     return np.asarray(raised - step * limits.nearest(raised / np.where(step > 0, step, np.inf)))
 
 
-class GivenConstrainedSteps(PlainSteps):
+class GivenConstrainedSteps(Steps):
     """The user's α serves x, the local variables and the prices alike."""
 
     SCHEMA: ClassVar = {"law": "law"}
-    advance = bridge = project = None
 
     def __init__(self, law: Law, alpha: Callable[[int], float], mu: Mu) -> None:
         self.law, self.alpha, self._mu = law, alpha, mu if callable(mu) else lambda k: mu
-        self.evaluations, self.largest = law.evaluations, LARGEST_IN_PROBES * self._mu(0)
+        self.estimate, self.largest = self._probe, LARGEST_IN_PROBES * self._mu(0)
 
-    def estimate(self, k: int, x: Array) -> Array:
+    @property
+    def evaluations(self) -> int:
+        return self.law.evaluations
+
+    def _probe(self, k: int, x: Array) -> Array:
         self.law.probe(self._mu(k))
         return x
 

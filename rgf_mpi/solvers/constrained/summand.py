@@ -8,7 +8,7 @@ from typing import ClassVar
 import numpy as np
 
 from rgf_mpi.core.errors import DivergenceError
-from rgf_mpi.core.limits import Limits, Term
+from rgf_mpi.core.limits import Limits, Own, Term
 from rgf_mpi.core.status import Status
 from rgf_mpi.core.types import Array, Gate
 from rgf_mpi.numerics.constants import DIVERGED
@@ -88,6 +88,14 @@ class ConstrainedSummand(Summand):
             Ask.LAGRANGIAN: self._lagrangian,
             Ask.TEST_LOCAL: self._test_local,
         }
+
+    @property
+    def own(self) -> Own:
+        return Own(self.model.z[self.term.shared :], self.multipliers, self.prices)
+
+    def start_from(self, own: Own) -> None:
+        local, self.multipliers, self.prices = own
+        self.model.z = np.append(self.problem.start, local)
 
     def evaluations(self, request: Request) -> int:
         """Agents differ in this, and do not tell. Each keeps its own budget, and says when it is spent."""
