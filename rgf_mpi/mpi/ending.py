@@ -107,14 +107,15 @@ def _at_exit() -> None:
 
 def keep_ranks_from_waiting_for_ever() -> None:
     """Python's default is to leave the other ranks waiting: in MPI_Init, or for this one's messages."""
+    if launcher.launched_ranks():
+        from rgf_mpi.mpi.signals import prepare_for_pools
+
+        prepare_for_pools()
     if not launcher.has_copies():
         # Any job that this process launches has ranks of its own.
         os.environ.pop(_RANKS_PROCESS, None)
     elif _RANKS_PROCESS not in os.environ:
         set_for_ourselves(_RANKS_PROCESS, str(os.getpid()))
-    if launcher.launched_ranks():
-        # For pools that the program starts before its call of minimize.
-        import rgf_mpi.mpi.signals  # noqa: F401
     watch_the_programs_own_start()
     atexit.register(_at_exit)
     previous = sys.excepthook

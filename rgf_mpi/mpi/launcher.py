@@ -86,6 +86,13 @@ def hidden_from_children() -> Iterator[None]:
                 os.putenv(name, os.environ[name])
 
 
+def leave_the_job() -> None:
+    """For a rank's child that has inherited the connection."""
+    for name in _connection():
+        del os.environ[name]
+    os.environ[_BELOW_A_RANK] = "1"
+
+
 def launched_ranks() -> int:
     """How many copies of this process a launcher started; 0 without a launcher."""
     if _BELOW_A_RANK in os.environ and not _connection():

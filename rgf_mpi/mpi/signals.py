@@ -6,7 +6,7 @@ import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from time import monotonic
 from types import FrameType
 from typing import Any
@@ -75,32 +75,55 @@ def _workers_get_the_warning() -> bool:
     return bool(_displaced or launcher.launched_ranks())
 
 
+def _ignore_the_warning() -> None:
+    if signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:
+        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+
+
 def _free_the_child() -> None:
     """Pools end their workers with SIGTERM, so a worker must not catch that."""
     exposed = _workers_get_the_warning()
     _give_back()
-    if exposed and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:
-        signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    if exposed:
+        _ignore_the_warning()
     _let_signals_in()
-
-
-def _start_worker(*arguments: Any) -> int:
-    """multiprocessing and joblib start a fresh Python through this: a worker, or the server that forks them.
-
-    No hook runs in such a child, but it inherits a blocked signal. It also imports the script again, and so
-    may start MPI.
-    """
-    if not _workers_get_the_warning() or sys._getframe(1).f_globals.get("__name__") == "subprocess":
-        return _fork_exec(*arguments)
-    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
-    try:
-        with launcher.hidden_from_children():
-            return _fork_exec(*arguments)
-    finally:
-        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 os.register_at_fork(
     before=_hold_back_signals, after_in_parent=_let_signals_in, after_in_child=_free_the_child
 )
-_posixsubprocess.fork_exec = _start_worker
+
+
+def _start_worker(*arguments: Any) -> int:
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1] if _workers_get_the_warning() else [])
+    try:
+        return _fork_exec(*arguments)
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+@contextmanager
+def spawned_workers_shielded() -> Iterator[None]:
+    """For the length of a call. multiprocessing and joblib start a fresh Python through fork_exec.
+
+    No fork handler runs in such a child, but it inherits a blocked signal.
+    """
+    # It keeps the function that it finds when it is imported, which must not be ours.
+    import subprocess  # noqa: F401
+
+    with ExitStack() as stack:
+        if _posixsubprocess.fork_exec is _fork_exec:
+            _posixsubprocess.fork_exec = _start_worker
+            stack.callback(setattr, _posixsubprocess, "fork_exec", _fork_exec)
+        yield
+
+
+def prepare_for_pools() -> None:
+    """For those that a rank starts outside a call. A spawned worker imports the script again, and so us."""
+    if any(word.startswith("from multiprocessing.") for word in sys.orig_argv):
+        launcher.leave_the_job()
+        if threading.current_thread() is threading.main_thread():
+            _ignore_the_warning()
+    elif pools := sys.modules.get("multiprocessing"):
+        # Before Python 3.14, the server that forks workers may not import the script.
+        pools.set_forkserver_preload(["rgf_mpi", "__main__"])

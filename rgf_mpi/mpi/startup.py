@@ -149,13 +149,13 @@ def _is_launched() -> bool:
 class _ImportWatcher:
     """A finder and loader for the program's own 'from mpi4py import MPI', which starts MPI."""
 
-    def __init__(self) -> None:
-        self._loader: Any = None
+    _loader: Any = None
 
     @staticmethod
     def retire() -> None:
-        # A new list, since an import may be going through the old one.
-        sys.meta_path = [finder for finder in sys.meta_path if not isinstance(finder, _ImportWatcher)]
+        if _watcher in sys.meta_path:
+            # A new list, since an import may be going through the old one.
+            sys.meta_path = [finder for finder in sys.meta_path if finder is not _watcher]
 
     def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
         if name != "mpi4py.MPI" or not _ours_to_start():
@@ -179,10 +179,13 @@ class _ImportWatcher:
         _start_if_launcher_fits(module, limit=None, needs_the_others=False)
 
 
+_watcher = _ImportWatcher()
+
+
 def watch_the_programs_own_start() -> None:
     """Give a program that imports us first the same checks, if it goes on to start MPI itself."""
     if _is_launched() and _ours_to_start():
-        sys.meta_path.insert(0, _ImportWatcher())
+        sys.meta_path.insert(0, _watcher)
 
 
 def communicator(comm: Any, stall_limit: object) -> "Intracomm":

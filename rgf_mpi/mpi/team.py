@@ -16,6 +16,7 @@ from rgf_mpi.mpi.census import refuse_if_out_of_step, take_census
 from rgf_mpi.mpi.ending import abort, say
 from rgf_mpi.mpi.error_log import ErrorLog
 from rgf_mpi.mpi.launcher import hidden_from_children
+from rgf_mpi.mpi.signals import spawned_workers_shielded
 from rgf_mpi.mpi.startup import communicator
 
 if TYPE_CHECKING:
@@ -89,6 +90,7 @@ class Team:
 
     def __enter__(self) -> "Team":
         self._until_exit.enter_context(hidden_from_children())
+        self._until_exit.enter_context(spawned_workers_shielded())
         return self
 
     def __exit__(
