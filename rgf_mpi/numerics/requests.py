@@ -85,8 +85,8 @@ _T = TypeVar("_T")
 Asking = Generator[Request, Array, _T]
 
 
-def answered(asking: Asking[_T], reply: Callable[[Request], Any]) -> _T:
-    """Run a piece of a solver to its end, with a function for the replies."""
+def relayed(asking: Asking[_T], reply: Callable[[Request], Asking[Array]]) -> Asking[_T]:
+    """Run a piece of a solver to its end, on replies that take requests of their own."""
     sums: Any = None
     while True:
         try:
@@ -95,7 +95,21 @@ def answered(asking: Asking[_T], reply: Callable[[Request], Any]) -> _T:
         except StopIteration as end:
             result: _T = end.value
             return result
-        sums = reply(request)
+        sums = yield from reply(request)
+
+
+def answered(asking: Asking[_T], reply: Callable[[Request], Any]) -> _T:
+    """The same, with a plain function for the replies."""
+
+    def at_once(request: Request) -> Asking[Any]:
+        yield from ()
+        return reply(request)
+
+    try:
+        next(relayed(asking, at_once))
+    except StopIteration as end:
+        result: _T = end.value
+    return result
 
 
 def values_at(points: Array, tentative: bool = False) -> Asking[Array]:

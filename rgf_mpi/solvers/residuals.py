@@ -1,17 +1,20 @@
 """A sum of squares whose residuals stay with their terms: a solver sees only their inner products."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from rgf_mpi.core.types import Array, Gate
 from rgf_mpi.numerics.problem import Problem
+from rgf_mpi.numerics.queries import Symmetric, answer, ask, code, query
 from rgf_mpi.numerics.requests import Asking, Request
 from rgf_mpi.solvers.base import Summand
 
-# The first of a request's parameters. A request without any asks for values alone.
-_KEEP, _MULTIPLY = 0, 1
+
+class Products(NamedTuple):
+    gram: Symmetric
+    residuals: int
 
 
 class Residuals(Summand):
@@ -26,18 +29,18 @@ class Residuals(Summand):
     def reply(self, request: Request) -> Array | None:
         if not len(request.parameters):
             return super().reply(request)
-        with np.errstate(all="ignore"):
-            if request.parameters[0] == _MULTIPLY:
-                return self._multiply(request.parameters[1:])
+        return self.keep(request) if request.size else answer(request, self)
+
+    def keep(self, request: Request) -> Array:
         rows = self.cost.outputs(np.array(request.points), request.tentative)
         self._kept += [row.copy() for row in rows]
         return np.array([np.vdot(row, row) for row in rows])
 
-    def _multiply(self, words: Array) -> Array:
-        indices, weights = np.split(words[2:], [int(words[0])])
-        self._kept = [self._kept[int(index)] for index in indices]
-        rows = self.combine(weights.reshape(int(words[1]), len(indices) - 1))
-        return np.append((rows @ rows.T)[np.triu_indices(len(rows))], self.count)
+    @query
+    def multiply(self, kept: Array, weights: Array) -> Products:
+        self._kept = [self._kept[int(index)] for index in kept]
+        rows = self.combine(weights)
+        return Products(rows @ rows.T, self.count)
 
     @property
     def count(self) -> int:
@@ -57,7 +60,7 @@ class Residuals(Summand):
 
 def evaluate_and_keep(points: Array, tentative: bool = True) -> Asking[Array]:
     """Add the residuals at each point to the list, and return the sums of squares: inf for a failure."""
-    values = yield Request(points, points[:0], tentative, np.array([_KEEP], float))
+    values = yield Request(points, points[:0], tentative, np.array([code(Residuals.keep)], float))
     return np.where(np.isfinite(values), values, np.inf)
 
 
@@ -68,9 +71,6 @@ def inner_products(kept: Sequence[int], weights: Array) -> Asking[tuple[Array, i
     """
     # In these units a product overflows no sooner than the cost does.
     units = np.abs(weights).max(axis=1, initial=np.finfo(float).tiny)
-    words = np.concatenate([[_MULTIPLY, len(kept), len(weights)], kept, (weights / units[:, None]).ravel()])
-    reply = yield Request(np.empty((0, 0)), np.empty((0, 0)), parameters=words)
-    upper = np.zeros((len(weights) + 1,) * 2)
-    upper[np.triu_indices(len(upper))] = reply[:-1]
+    gram, count = yield from ask(Residuals.multiply, np.array(kept), weights / units[:, None])
     units = np.append(1.0, units)
-    return (upper + np.triu(upper, 1).T) * units * units[:, None], int(reply[-1])
+    return gram * units * units[:, None], int(count)

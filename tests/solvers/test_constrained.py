@@ -9,6 +9,9 @@ from scipy import optimize
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from rgf_mpi.core.errors import DivergenceError
+from rgf_mpi.core.limits import Limits
+from rgf_mpi.numerics.queries import answer
+from rgf_mpi.numerics.requests import answered
 from rgf_mpi.solvers.constrained import qp
 
 sys.path.insert(0, str(ROOT / "benchmarks"))
@@ -24,17 +27,14 @@ def test_blocks_solve_the_joint_qp_from_sums():
         rng.normal(size=(2, *shape)) for shape in ((3, 3), (3, 3), (3,), (1, 3))
     )
     low, high = np.array([-np.inf, -0.1, -0.2]), np.array([0.1, np.inf, 0.2])
-    blocks = [qp.Block(2), qp.Block(2)]
+    blocks = [qp.Block(2, 1), qp.Block(2, 1)]
     for i, block in enumerate(blocks):
         block.load(
-            qp.Quadratic(roots[i].T @ roots[i], gradients[i], shares[i], rows[i], low, high, np.full(3, 1e3))
+            qp.Quadratic(
+                roots[i].T @ roots[i], gradients[i], shares[i], rows[i], Limits(low, high), np.full(3, 1e3)
+            )
         )
-
-    def ask(words):
-        yield from ()
-        return sum(block.reply(words) for block in blocks)
-
-    assert not list(qp.solve(ask, 3, 1e-14))
+    assert answered(qp.solve(), lambda request: sum(answer(request, block) for block in blocks)) is None
     limits = [LinearConstraint(part, low, high) for part in rows @ places]
     central = optimize.minimize(
         lambda d: np.sum((roots @ places @ d) ** 2) / 2 + np.sum(gradients * (places @ d)),

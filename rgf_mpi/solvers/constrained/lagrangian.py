@@ -5,7 +5,6 @@ cost, and which minimises it, solves the problem.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,17 +12,17 @@ from rgf_mpi.core.limits import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import SIGNIFICANT
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Asking
+from rgf_mpi.numerics.requests import Asking, Request, answered
 from rgf_mpi.numerics.termination import Outcome, TerminationTest
 from rgf_mpi.solvers.constrained import constants as c
 from rgf_mpi.solvers.constrained.model import Model, convex
 from rgf_mpi.solvers.constrained.rows import Rows
 
 
-def axes(hessian: Array, length: Array, size: float) -> Array:
+def axes(hessian: Array, scales: Array, size: float) -> Array:
     """Columns along which a function of that Hessian rises by ½. Flat ones end where it might by size."""
-    values, vectors = np.linalg.eigh(convex(hessian) * np.outer(length, length))
-    return np.asarray(length[:, None] * vectors / np.sqrt(np.maximum(values, c.FLAT * size)))
+    values, vectors = np.linalg.eigh(convex(hessian) * np.outer(scales, scales))
+    return np.asarray(scales[:, None] * vectors / np.sqrt(np.maximum(values, c.FLAT * size)))
 
 
 class Lagrangian:
@@ -45,10 +44,10 @@ class Lagrangian:
             model.hessian(weights) + (model.jacobian[own].T * stiffness) @ model.jacobian[own]
         )
         # How the local variables that are off their bounds follow x, by the model.
-        length = model.lengths
-        free = np.minimum(model.z - term.bounds.low, term.bounds.high - model.z) > c.ON_BOUND * length
+        scales = model.scales
+        free = np.minimum(model.z - term.bounds.low, term.bounds.high - model.z) > c.ON_BOUND * scales
         free[:shared] = False
-        columns = axes(hessian[np.ix_(free, free)], length[free], size)
+        columns = axes(hessian[np.ix_(free, free)], scales[free], size)
         self._follow = np.eye(len(free), shared)
         self._follow[free] = -columns @ columns.T @ hessian[free, :shared]
         self.reduced_hessian = self._follow.T @ hessian @ self._follow
@@ -73,27 +72,23 @@ class Lagrangian:
             self.value(outputs) + (outputs[..., shares] - self._model.values[shares]) @ self._weights[shares]
         )
 
-    def test_local(self, scale: float, tol: float | None) -> Outcome:
+    def test_local(self, decrease: float, tol: float | None) -> Outcome:
         """Run the termination test on the local variables alone, at the given x and prices."""
         term, model = self._term, self._model
         own = slice(term.shared, None)
         x, u = np.split(model.z, [term.shared])
 
-        def values(points: Array) -> Asking[Array]:
-            yield from ()
+        def values(request: Request) -> Array:
+            points = np.vstack([*request.batches()])
             return self._priced(self._evaluate(np.hstack([np.tile(x, (len(points), 1)), points]), True))
 
         problem = Problem(
             u, term.bounds.low[own], term.bounds.high[own], tol=tol, names=("a local variable",) * len(u)
         )
-        metric = axes(self._hessian[own, own], model.lengths[own], self._size)
+        metric = axes(self._hessian[own, own], model.scales[own], self._size)
         value, error = float(self._priced(model.values)), float(np.abs(self._weights) @ model.errors)
         is_fit = len(model.values) > term.functions
-        try:
-            next(tested(Subject(problem, values, value, error, scale, metric, is_fit)))
-        except StopIteration as end:
-            outcome: Outcome = end.value
-        return outcome
+        return answered(tested(problem, value, error, decrease, metric, is_fit), values)
 
     def is_smooth(self, goal: float) -> bool:
         """At a kink, a point can be best in x and best in u, and yet improve if both move together.
@@ -106,31 +101,13 @@ class Lagrangian:
         return bool(misses[2:].sum() <= (short / long) ** 1.5 * misses[:2].sum() + noise)
 
 
-class Subject(NamedTuple):
-    """A function for the termination test, at the start of problem."""
-
-    problem: Problem
-    values: Callable[[Array], Asking[Array]]
-    value: float
-    # The error of a value, and what tol is a part of.
-    error: float
-    scale: float
-    metric: Array
-    is_fit: bool
-
-
-def tested(subject: Subject) -> Asking[Outcome]:
-    problem, values, value, error, scale, metric, is_fit = subject
+def tested(
+    problem: Problem, value: float, error: float, decrease: float, metric: Array, is_fit: bool
+) -> Asking[Outcome]:
+    """Run the termination test at x0. error is that of the value there, and tol is a part of decrease."""
     test = TerminationTest(problem)
     test.noise.floor = error / c.NOISE_MARGIN
-    run = test.run(problem.x0, value, value + scale, metric, problem.tol, trusted=is_fit)
-    try:
-        request = next(run)
-        while True:
-            points = list(request.batches())
-            request = run.send((yield from values(np.vstack(points))) if points else np.empty(0))
-    except StopIteration as end:
-        outcome: Outcome = end.value
+    outcome = yield from test.run(problem.x0, value, value + decrease, metric, problem.tol, trusted=is_fit)
     # What the test says is true of the point at which it ends, and that need not be feasible.
-    unmoved = max(test.goal(value, value + scale, problem.tol), SIGNIFICANT * test.noise.at(value))
+    unmoved = max(test.goal(value, value + decrease, problem.tol), SIGNIFICANT * test.noise.at(value))
     return outcome if value - outcome.value <= unmoved else outcome._replace(termination=None)

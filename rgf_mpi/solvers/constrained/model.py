@@ -24,9 +24,9 @@ def lengths(
     return np.where(bounds.high > bounds.low, np.minimum(length, bounds.high - bounds.low), 1.0)
 
 
-def any_direction(length: Array) -> Array:
+def any_direction(size: int) -> Array:
     """The same in every run, and along no axis."""
-    return np.random.default_rng(0).uniform(-1, 1, len(length)) * length
+    return np.random.default_rng(0).uniform(-1, 1, size)
 
 
 def convex(matrix: Array) -> Array:
@@ -43,7 +43,7 @@ class Model(Stored):
     SCHEMA: ClassVar = {
         "z": "z",
         "values": "values",
-        "lengths": "lengths",
+        "scales": "scales",
         "jacobian": "jacobian",
         "diagonal": "diagonal",
         "gauss_newton": "_gauss_newton",
@@ -56,7 +56,7 @@ class Model(Stored):
         self._term, self._evaluate = term, evaluate
         self._problem = Problem(term.start, *term.bounds, mu=longest_step)
         self.z, self.values = term.start, term.at_start
-        self.lengths = lengths(term.start, term.start, term.bounds)
+        self.scales = lengths(term.start, term.start, term.bounds)
         # First and second derivatives along the axes, with a row for each function.
         self.jacobian, self.diagonal = np.zeros((2, term.functions, len(self.z)))
         # Of each function, relative to its magnitude.
@@ -70,7 +70,7 @@ class Model(Stored):
     @property
     def sizes(self) -> Array:
         """How much each function changes over a large move."""
-        length = self.lengths
+        length = self.scales
         return np.abs(self.jacobian) @ length + np.abs(self.diagonal) @ length**2 / 2
 
     @property
@@ -110,7 +110,9 @@ class Model(Stored):
 
     def misses(self, offsets: Array) -> Array:
         """How far each function is from its tangent, at so many lengths along one random direction."""
-        points = self._term.bounds.nearest(self.z + np.outer(offsets, any_direction(self.lengths)))
+        points = self._term.bounds.nearest(
+            self.z + np.outer(offsets, any_direction(len(self.z)) * self.scales)
+        )
         rises = (self._evaluate(points) - self.values)[:, : self._term.functions]
         return np.asarray(rises - (points - self.z) @ self.jacobian.T)
 
@@ -126,7 +128,7 @@ class Model(Stored):
 
     def steps(self, level: int) -> Array:
         """The best step grows with the square root of the noise, or its cube root if it is central."""
-        length = self.lengths
+        length = self.scales
         natural = np.where(self.diagonal != 0, self.magnitudes[:, None] / np.abs(self.diagonal), np.inf)
         natural = np.sqrt(natural.min(axis=0))
         natural = np.clip(np.where(natural < np.inf, natural, length), *np.outer(c.STEP_RANGE, length))
@@ -160,7 +162,7 @@ class Model(Stored):
         if self._gauss_newton is not None:
             known, weights = weights[0] * self._gauss_newton, np.append(0, weights[1:])
         matrix = np.diag(weights @ self.diagonal)
-        length = self.lengths
+        length = self.scales
         for step, change, error in self._secants:
             miss = weights @ change - matrix @ step
             miss[np.abs(miss) <= np.abs(weights) @ error] = 0

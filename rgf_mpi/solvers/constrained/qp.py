@@ -8,20 +8,19 @@ from the Newton equations, so what it adds to the sum, a Schur complement, has t
 entries and the prices. The method is Mehrotra's (Nocedal and Wright, sections 14.2 and 16.6).
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
+from rgf_mpi.numerics.queries import Symmetric, ask, query
 from rgf_mpi.numerics.requests import Asking
 from rgf_mpi.solvers.constrained import constants as c
 
 # The longest step that all blocks allow is a minimum, which no sum gives. So they all try these.
 _LENGTHS = np.array([1, 0.99, 0.97, 0.94, 0.9, *0.8 ** np.arange(1, 40)])
-_FACTOR, _PREDICT, _CORRECT = 0, 1, 2
 
 
 class Quadratic(NamedTuple):
@@ -31,45 +30,57 @@ class Quadratic(NamedTuple):
     gradient: Array
     shares: Array
     rows: Array
-    low: Array
-    high: Array
+    limits: Limits
     weights: Array
 
 
+class Newton(NamedTuple):
+    """The equations of the affine-scaling step; and the duality gap, a sum of so many products."""
+
+    matrix: Symmetric
+    right: Array
+    gap: float
+    products: int
+
+
+class Corrector(NamedTuple):
+    """The gaps along that step, and the corrector's right sides for products that aim at 0 and at 1."""
+
+    gaps: Array
+    uncentred: Array
+    centred: Array
+
+
 class Block(Stored):
-    """Each finite limit is a·d + s − e = b, with slack s, excess e, and multipliers λ and w − λ."""
+    """Each finite limit is a·d + s − e = b, with slack s, excess e, and multipliers λ and w − λ.
+
+    An aim is the change wanted in the products sλ and e(w − λ).
+    """
 
     SCHEMA: ClassVar = {
-        "data": "_data",
-        "primal": "_primal",
-        "positive": "_positive",
-        "direction": "_direction",
+        key: f"_{key}" for key in ("data", "finite", "primal", "positive", "direction", "factors")
     }
 
-    def __init__(self, shared: int) -> None:
-        self._shared = shared
-        self._data: list[Array] = []
+    def __init__(self, shared: int, prices: int) -> None:
+        self._shared, self._public = shared, shared + prices
         # Ordered as the Newton equations are: the shared entries, the prices, and the own entries.
-        self._primal = np.empty(0)
+        self._primal = self._finite = np.empty(0)
         # The rows are s, e, λ and w − λ.
         self._positive = np.empty((4, 0))
-        self._direction: list[Array] = []
-        self._newton: _Newton | None = None
+        self._data = self._direction = self._factors = list[Array]()
 
     def load(self, qp: Quadratic) -> None:
-        shared, prices = self._shared, len(qp.shares)
+        prices = slice(self._shared, self._public)
 
         def spread(matrix: Array) -> Array:
-            return np.insert(matrix, [shared] * prices, 0.0, axis=-1)
+            return np.insert(matrix, [self._shared] * len(qp.shares), 0.0, axis=-1)
 
         matrix = spread(spread(qp.hessian + c.PRIMAL_REGULARISATION * np.eye(len(qp.gradient))).T)
-        matrix[shared : shared + prices] = spread(qp.shares)
-        matrix[:, shared : shared + prices] = spread(qp.shares).T
-        limits = np.concatenate([qp.high, -qp.low])
-        finite = np.isfinite(limits)
-        rows = spread(np.vstack([qp.rows, -qp.rows])[finite])
+        matrix[prices], matrix[:, prices] = spread(qp.shares), spread(qp.shares).T
+        limits = np.concatenate([qp.limits.high, -qp.limits.low])
+        self._finite = finite = np.isfinite(limits)
         limits, weights = limits[finite], np.tile(qp.weights, 2)[finite]
-        self._data = [matrix, spread(qp.gradient), rows, limits, finite, np.array(shared + prices)]
+        self._data = [matrix, spread(qp.gradient), spread(np.vstack([qp.rows, -qp.rows])[finite]), limits]
         slack = np.maximum(limits, 0) + 1
         multiplier = np.minimum(1 / slack, weights / 2)
         excess = np.maximum(-limits, 0) + 1 / (weights - multiplier)
@@ -79,75 +90,68 @@ class Block(Stored):
 
     @property
     def step(self) -> Array:
-        return np.delete(self._primal, np.arange(self._shared, int(self._data[-1])))
+        return np.delete(self._primal, slice(self._shared, self._public))
 
     @property
     def multipliers(self) -> Array:
         """One for each row: positive at its high limit, and negative at its low one."""
-        finite = self._data[4].astype(bool)
-        sides = np.zeros(len(finite))
-        sides[finite] = self._positive[2]
+        sides = np.zeros(len(self._finite))
+        sides[self._finite != 0] = self._positive[2]
         return np.subtract(*np.split(sides, 2))
 
-    def reply(self, words: Array) -> Array:
-        """This block's summand in one round of solve."""
-        phase, number, direction = words[0], words[1], words[2:]
-        if phase == _FACTOR:
-            self._primal = self._primal + number * self._direction[0]
-            self._positive = self._positive + number * self._direction[1]
-            self._newton = None
-        newton = self._newton = self._newton or _Newton(self._data, self._primal, self._positive)
-        products = self._positive[:2] * self._positive[2:]
-        if phase == _FACTOR:
-            upper = upper_half(newton.complement)
-            return np.concatenate([[products.sum(), products.size], newton.reduced(-products), upper])
-        if phase == _PREDICT:
-            self._direction = newton.direction(direction, -products)
-            change = self._direction[1]
-            aims = [-products - change[:2] * change[2:], 1 - products - change[:2] * change[2:]]
-            return np.concatenate([self._gaps(), *map(newton.reduced, aims)])
-        change = self._direction[1]
-        self._direction = newton.direction(direction, number - products - change[:2] * change[2:])
-        return self._gaps()
+    @query
+    def advance(self, length: float) -> Newton:
+        """Go so far along the last direction, and eliminate the own entries from the equations there."""
+        self._primal = primal = self._primal + length * self._direction[0]
+        self._positive = slack, excess, multiplier, rest = self._positive + length * self._direction[1]
+        (matrix, gradient, rows, limits), public = self._data, self._public
+        stiffness = 1 / (slack / multiplier + excess / rest + c.DUAL_REGULARISATION)
+        whole = matrix + (rows.T * stiffness) @ rows
+        own, border = whole[public:, public:], whole[public:, :public]
+        response = _solved(own, border)
+        residuals = matrix @ primal + gradient + multiplier @ rows, rows @ primal + slack - excess - limits
+        self._factors = [stiffness, *residuals, own, response]
+        products = _products(self._positive)
+        complement = whole[:public, :public] - border.T @ response
+        return Newton(complement, self._reduced(-products), products.sum(), products.size)
 
-    def _gaps(self) -> Array:
-        """The duality gap after each length of step, or NaN if that comes too near the boundary."""
-        moved = self._positive + _LENGTHS[:, None, None] * self._direction[1]
-        inside = (moved >= c.TO_BOUNDARY * self._positive).all(axis=(1, 2))
-        return np.where(inside, (moved[:, :2] * moved[:, 2:]).sum(axis=(1, 2)), np.nan)
+    @query
+    def predict(self, public: Array) -> Corrector:
+        """public, here and below, is what solves the summed equations."""
+        gaps = self._turn(public, -_products(self._positive))
+        return Corrector(gaps, self._reduced(self._aim(0)), self._reduced(self._aim(1)))
 
+    @query
+    def correct(self, public: Array, target: float) -> Array:
+        return self._turn(public, self._aim(target))
 
-class _Newton:
-    """A block's Newton equations. An aim is the change wanted in the products sλ and e(w − λ)."""
-
-    def __init__(self, data: list[Array], primal: Array, positive: Array) -> None:
-        matrix, gradient, self._rows, limits, _, public = data
-        self.public, self._positive = int(public), positive
-        slack, excess, multiplier, rest = positive
-        self._stiffness = 1 / (slack / multiplier + excess / rest + c.DUAL_REGULARISATION)
-        self._dual_residual = matrix @ primal + gradient + multiplier @ self._rows
-        self._primal_residual = self._rows @ primal + slack - excess - limits
-        whole = matrix + (self._rows.T * self._stiffness) @ self._rows
-        self._own = whole[self.public :, self.public :]
-        border = whole[self.public :, : self.public]
-        self._response = _solved(self._own, border)
-        self.complement = whole[: self.public, : self.public] - border.T @ self._response
+    def _aim(self, target: float) -> Array:
+        return target - _products(self._positive) - _products(self._direction[1])
 
     def _right_side(self, aim: Array) -> tuple[Array, Array]:
-        offset = self._primal_residual + aim[0] / self._positive[2] - aim[1] / self._positive[3]
-        return -self._dual_residual - (self._stiffness * offset) @ self._rows, offset
+        stiffness, dual_residual, primal_residual, *_ = self._factors
+        offset = primal_residual + aim[0] / self._positive[2] - aim[1] / self._positive[3]
+        return -dual_residual - (stiffness * offset) @ self._data[2], offset
 
-    def reduced(self, aim: Array) -> Array:
-        right, _ = self._right_side(aim)
-        return right[: self.public] - right[self.public :] @ self._response
+    def _reduced(self, aim: Array) -> Array:
+        (right, _), (*_, response) = self._right_side(aim), self._factors
+        return right[: self._public] - right[self._public :] @ response
 
-    def direction(self, public: Array, aim: Array) -> list[Array]:
-        right, offset = self._right_side(aim)
-        primal = np.concatenate([public, _solved(self._own, right[self.public :]) - self._response @ public])
-        change = self._stiffness * (self._rows @ primal + offset)
+    def _turn(self, public: Array, aim: Array) -> Array:
+        """Take the direction. Return the gap after each length of step, or NaN too near the boundary."""
+        (right, offset), (stiffness, *_, own, response) = self._right_side(aim), self._factors
+        primal = np.concatenate([public, _solved(own, right[self._public :]) - response @ public])
+        change = stiffness * (self._data[2] @ primal + offset)
         slack, excess, multiplier, rest = self._positive
         slacks = [(aim[0] - slack * change) / multiplier, (aim[1] + excess * change) / rest]
-        return [primal, np.array([*slacks, change, -change])]
+        self._direction = [primal, np.array([*slacks, change, -change])]
+        moved = self._positive + _LENGTHS[:, None, None] * self._direction[1]
+        inside = (moved >= c.TO_BOUNDARY * self._positive).all(axis=(1, 2))
+        return np.where(inside, _products(moved).sum(axis=(1, 2)), np.nan)
+
+
+def _products(positive: Array) -> Array:
+    return positive[..., :2, :] * positive[..., 2:, :]
 
 
 def _solved(matrix: Array, right: Array) -> Array:
@@ -157,36 +161,19 @@ def _solved(matrix: Array, right: Array) -> Array:
     return np.asarray(np.linalg.solve(matrix + np.diag(c.ROUNDING * np.diag(matrix)), right), np.float64)
 
 
-_upper_indices = cache(np.triu_indices)
-
-
-def upper_half(matrix: Array) -> Array:
-    """All of a symmetric matrix that needs sending."""
-    return np.asarray(matrix[_upper_indices(len(matrix))])
-
-
-def symmetric(upper: Array, size: int) -> Array:
-    matrix, (rows, columns) = np.empty((size, size)), _upper_indices(size)
-    matrix[rows, columns] = matrix[columns, rows] = upper
-    return matrix
-
-
-def solve(ask: Callable[[Array], Asking[Array]], size: int, accuracy: float) -> Asking[None]:
-    """Leave the solution in the blocks. ask gives the sum of their replies; size counts shared and prices."""
+def solve() -> Asking[None]:
+    """Leave the solution in the blocks."""
     length, residual = 0.0, 1.0
     for iteration in range(c.QP_ITERATIONS + 1):
-        sums = yield from ask(np.array([_FACTOR, length]))
-        (gap, count), right, upper = np.split(sums, [2, 2 + size])
-        if max(gap, residual * c.ROUNDING) <= accuracy and residual <= c.QP_RESIDUAL:
+        matrix, right, gap, products = yield from ask(Block.advance, length)
+        if gap <= c.QP_GAP and residual <= c.QP_RESIDUAL:
             return
-        if iteration == c.QP_ITERATIONS or not np.isfinite(sums).all():
+        if iteration == c.QP_ITERATIONS or not np.isfinite(gap + right.sum() + matrix.sum()):
             return
-        matrix = symmetric(upper, size)
-        sums = yield from ask(np.concatenate([[_PREDICT, 0], _solved(matrix, right)]))
-        gaps, uncentred, centred = np.split(sums, [len(_LENGTHS), len(_LENGTHS) + size])
-        target = min(np.append(gaps[np.isfinite(gaps)], gap)[0] / gap, 1) ** 3 * gap / count
+        gaps, uncentred, centred = yield from ask(Block.predict, _solved(matrix, right))
+        target = min(np.append(gaps[np.isfinite(gaps)], gap)[0] / gap, 1) ** 3 * gap / products
         direction = _solved(matrix, uncentred + target * (centred - uncentred))
-        gaps = yield from ask(np.concatenate([[_CORRECT, target], direction]))
+        gaps = yield from ask(Block.correct, direction, target)
         if not np.isfinite(gaps).any():
             return
         length = _LENGTHS[np.isfinite(gaps)][0]

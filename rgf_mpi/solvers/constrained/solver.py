@@ -11,15 +11,17 @@ from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import DEFAULT_GOAL, PRECISION
 from rgf_mpi.numerics.messages import Findings, conclude
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Asking, Request
+from rgf_mpi.numerics.queries import answer, ask
+from rgf_mpi.numerics.requests import Asking, Request, relayed
 from rgf_mpi.numerics.termination import check_divergence
 from rgf_mpi.solvers.base import Solver
 from rgf_mpi.solvers.constrained import constants as c
 from rgf_mpi.solvers.constrained import qp
-from rgf_mpi.solvers.constrained.lagrangian import Subject, axes, tested
+from rgf_mpi.solvers.constrained.lagrangian import axes, tested
 from rgf_mpi.solvers.constrained.model import any_direction, convex, lengths
 from rgf_mpi.solvers.constrained.rows import Rows
-from rgf_mpi.solvers.constrained.summand import Ask, trust_region
+from rgf_mpi.solvers.constrained.summand import ConstrainedSummand as Agents
+from rgf_mpi.solvers.constrained.summand import Values, trust_region
 
 INFEASIBLE = Termination(
     Status.INFEASIBLE,
@@ -37,246 +39,212 @@ class _SpentError(Exception):
     """Some agent's evaluations are used up."""
 
 
-class Point(NamedTuple):
-    """What the sums show at the incumbent."""
-
-    cost: float
-    violation: float
-    shares: Array
-    # How much the cost changes over a large move, and its rounding.
-    size: float
-    rounding: float
-    coupling: Rows
-    # What makes the sum of the agents' Hessians convex.
-    mending: Array
+def _within_budget(request: Request) -> Asking[Array]:
+    sums = yield request
+    if isnan(sums[-1]):
+        raise _SpentError
+    return sums[:-1]
 
 
 class Step(NamedTuple):
     x: Array
-    # By the models: the decrease of the cost, and of the violation.
-    cheaper: float
-    nearer: float
-    # The largest multiplier as a part of the penalty, and the step as a part of the radius.
-    strain: float
-    reach: float
+    # As the models predict them.
+    cost_reduction: float
+    violation_reduction: float
+    # The largest multiplier as a part of the penalty, and the largest move in the variables' scales.
+    multiplier: float
+    length: float
 
 
 class ConstrainedSolver(Solver):
     SCHEMA: ClassVar = {
-        "x": "x",
-        "value": "value",
-        "range": "_range",
-        "prices": "prices",
-        "radius": "_radius",
-        "needed": "_needed",
-        "level": "_level",
-        "previous": "_previous",
-        "failed tests": "_failed_tests",
+        **{key: key for key in ("x", "value", "prices")},
+        **{key: f"_{key}" for key in ("range", "radius", "multiplier", "level", "previous", "failed_tests")},
     }
 
     def __init__(self, problem: Problem, coupling: Limits, is_fit: bool = False) -> None:
         """is_fit says that the costs are sums of squares, whose Hessian is Gauss-Newton's."""
         super().__init__(problem)
-        self._is_fit = is_fit
-        self._coupling, self._bounds = coupling, Limits(problem.lower, problem.upper)
+        self._is_fit, self._limits, self._bounds = is_fit, coupling, Limits(problem.lower, problem.upper)
         self.prices = np.zeros(len(coupling.low))
-        # The least and the greatest cost of an incumbent.
+        # The least and the greatest cost of an iterate.
         self._range = np.array([inf, -inf])
-        self._radius, self._penalty, self._needed = c.FIRST_RADIUS, 0.0, 0.0
+        # The trust region's radius, and the largest multiplier, which the penalty must exceed.
+        self._radius, self._multiplier = c.FIRST_RADIUS, 0.0
         # Of the differences: see DIFFERENCE_STEPS.
         self._level = self._failed_tests = 0
-        # Until the end of a step has derivatives: x and the cost at its start, and its length.
-        self._previous: tuple[Array, float, float] | tuple[()] = ()
+        # Until the end of a step has derivatives: x at its start, and its length.
+        self._previous: tuple[Array, float] | None = None
 
     def iterate(self) -> Asking[Termination | None]:
         try:
-            if self.problem.guess is not None and isnan(self.value):
-                yield from self._take_over()
-            if (point := (yield from self._survey())) is None:
-                return (yield from self._go_back())
-            step = yield from self._steered(point)
-            if self._negligible(point, step):
-                return (yield from self._conclude(point, step))
-            return (yield from self._descend(point, step))
+            return (yield from relayed(self._iterate(), _within_budget))
         except _SpentError:
             return EVALUATIONS
 
-    def _take_over(self) -> Asking[None]:
-        """Move to the agents' guess, unless a function fails there. The cost at x0 is for tol."""
-        self._range = np.full(2, (yield from self._spend(Ask.ESCAPE, 0, self.problem.x0))[0])
-        for x in (self.x, self.problem.x0):
-            if not isnan(cost := float((yield from self._spend(Ask.ESCAPE, 0, x))[0])):
-                yield from self._accept(x, cost)
-                return
-
-    def _descend(self, point: Point, step: Step) -> Asking[Termination | None]:
-        """Shrink the trust region until a step lowers the cost plus the penalty."""
-        while not self._negligible(point, step):
-            ratio, cost, violation = yield from self._tried(point, step, step.x)
-            x = step.x
-            if ratio < c.ACCEPTED and violation > point.violation - step.nearer:
-                x = (yield from self._subproblem(point, correct=True)).x
-                ratio, cost, _ = yield from self._tried(point, step, x)
+    def _iterate(self) -> Asking[Termination | None]:
+        """Shrink the trust region until a step lowers the merit function: the cost plus the penalty."""
+        if self.problem.guess is not None and isnan(self.value):
+            yield from self._take_over()
+        if not (yield from self._linearise()):
+            return (yield from self._go_back())
+        step = yield from self._steered()
+        if self._is_negligible(step):
+            return (yield from self._at_rest(step))
+        while not self._is_negligible(step):
+            ratio, violation = yield from self._tried(step, x := step.x)
+            if ratio < c.ACCEPTED and violation > self._violation - step.violation_reduction:
+                x = (yield from self._subproblem(correct=True)).x
+                ratio, _ = yield from self._tried(step, x)
             if ratio >= c.ACCEPTED:
-                change = max(c.GROW * step.reach, 1) if ratio >= c.GOOD else 1
-                self._previous = self.x, self.value, self._radius * step.reach
-                self._radius = min(self._radius * change, c.LARGEST_RADIUS)
-                yield from self._accept(x, cost)
+                if ratio >= c.GOOD:
+                    self._radius = min(max(c.GROW * step.length, self._radius), c.LARGEST_RADIUS)
+                yield from self._accept(x, step.length)
                 return None
-            self._radius *= c.SHRINK * step.reach
+            self._radius = c.SHRINK * step.length
             if self._radius < c.SMALLEST_RADIUS:
                 break
-            step = yield from self._steered(point)
-        return (yield from self._stuck(point))
+            step = yield from self._steered()
+        return (yield from self._test_or_refine())
 
-    def _tried(self, point: Point, step: Step, x: Array) -> Asking[tuple[float, float, float]]:
-        """The part of the step's predicted decrease that x achieves; and the cost and the violation there."""
-        cost, violation = self._standing(point.coupling, (yield from self._spend(Ask.TRY, x)))
-        decrease = point.cost - cost + self._penalty * (point.violation - violation)
-        return decrease / (step.cheaper + self._penalty * step.nearer), cost, violation
+    def _take_over(self) -> Asking[None]:
+        """Move to the agents' guess, unless a function fails there. The cost at x0 is for tol."""
+        self._range = np.full(2, (yield from ask(Agents.try_point, self.problem.x0, 0)).cost)
+        for x in (self.x, self.problem.x0):
+            if not isnan((yield from ask(Agents.try_point, x, 0)).cost):
+                yield from self._accept(x)
+                break
+        self._previous = None
 
-    def _ask(self, ask: Ask, *words: Array | float) -> Asking[Array]:
-        none = np.empty((0, len(self.x)))
-        return (yield Request(none, none, parameters=np.hstack([float(ask), *words])))
+    def _linearise(self) -> Asking[bool]:
+        """Have the agents model their functions at x. Return whether all could."""
+        magnitude, curvatures = yield from ask(Agents.differentiate, self._level)
+        if isnan(magnitude):
+            return False
+        cost = max(magnitude, np.ptp(self._range) if self._range[0] < inf else 0.0)
+        self._scales, self._previous = lengths(self.x, self.problem.x0, self._bounds, curvatures, cost), None
+        sums = yield from ask(Agents.describe, cost, self._scales)
+        self._coupling = Rows(self._limits, sums.share_sizes, sums.share_magnitudes)
+        self.value, self._violation = float(sums.values.cost), self._violation_of(sums.values)
+        self._range = np.array([min(self._range[0], self.value), max(self._range[1], self.value)])
+        self._shares, self._size, self._error = sums.values.shares, sums.size or 1.0, sums.error
+        # What makes the sum of the agents' Hessians convex.
+        self._modification = convex(sums.hessian) - sums.hessian
+        return True
 
-    def _spend(self, ask: Ask, *words: Array | float) -> Asking[Array]:
-        """Ask for what takes evaluations."""
-        if np.isnan((yield from self._ask(ask, *words))[0]):
-            raise _SpentError
-        return (yield from self._ask(Ask.FETCH))
+    def _violation_of(self, values: Values) -> float:
+        return values.violation + self._coupling.violation(values.shares)
 
-    @staticmethod
-    def _standing(coupling: Rows, sums: Array) -> tuple[float, float]:
-        """The cost and the whole violation."""
-        return float(sums[0]), float(sums[1]) + coupling.violation(sums[2:])
+    def _predicted(self, step: Step) -> float:
+        """The reduction of the merit function."""
+        return step.cost_reduction + self._penalty * step.violation_reduction
+
+    def _tried(self, step: Step, x: Array) -> Asking[tuple[float, float]]:
+        """The ratio of the actual reduction at x to the step's predicted one, and the violation there."""
+        values = yield from ask(Agents.try_step, x)
+        violation = self._violation_of(values)
+        actual = self.value - values.cost + self._penalty * (self._violation - violation)
+        return actual / self._predicted(step), violation
+
+    def _accept(self, x: Array, length: float = c.FIRST_RADIUS) -> Asking[None]:
+        self._previous, self.x = (self.x, length), x
+        self.value = float((yield from ask(Agents.accept)))
+        check_divergence(self.problem, x, self.value, self._range[1])
 
     def _go_back(self) -> Asking[Termination | None]:
         """A point without derivatives has failed, and so has the step that led to it."""
-        if not self._previous:
+        if self._previous is None:
             return conclude(Findings(inf, 0.0, failures=True))
-        self.x, self.value, radius = self._previous
-        yield from self._ask(Ask.GO_BACK)
-        self._radius = c.SHRINK * radius
-        self._previous = ()
+        (self.x, length), self._previous = self._previous, None
+        self.value, self._radius = float((yield from ask(Agents.go_back))), c.SHRINK * length
         return None
 
-    def _survey(self) -> Asking[Point | None]:
-        sums = yield from self._spend(Ask.MEASURE, self._level)
-        if np.isnan(sums).any():
-            return None
-        self._previous = ()
-        cost = max(sums[0], np.ptp(self._range) if self._range[0] < inf else 0.0)
-        self._lengths = lengths(self.x, self.problem.x0, self._bounds, sums[1:], cost)
-        public = 1 + len(self.prices)
-        sums = yield from self._ask(Ask.DESCRIBE, cost, self._lengths)
-        standing, sizes, magnitudes, upper = np.split(sums, 1 + public * np.arange(1, 4))
-        coupling = Rows(self._coupling, sizes[1:], magnitudes[1:])
-        self.value, violation = self._standing(coupling, standing)
-        self._range = np.array([min(self._range[0], self.value), max(self._range[1], self.value)])
-        hessian = qp.symmetric(np.nan_to_num(upper), len(self.x))
-        rounding = magnitudes[0]
-        return Point(
-            self.value,
-            violation,
-            standing[2:],
-            sizes[0] or 1.0,
-            rounding,
-            coupling,
-            convex(hessian) - hessian,
-        )
-
-    def _accept(self, x: Array, cost: float) -> Asking[None]:
-        self.x, self.value = x, cost
-        yield from self._ask(Ask.ACCEPT)
-        check_divergence(self.problem, x, cost, self._range[1])
-
-    def _steered(self, point: Point) -> Asking[Step]:
+    def _steered(self) -> Asking[Step]:
         """Raise the penalty until the step does enough for feasibility (Byrd, Nocedal and Waltz, 2008)."""
-        largest = c.LARGEST_PENALTY * point.size
-        self._penalty = min(max(self._needed, point.size) * c.PENALTY_MARGIN, largest)
+        largest = c.LARGEST_PENALTY * self._size
+        self._penalty: float = min(max(self._multiplier, self._size) * c.PENALTY_MARGIN, largest)
         while True:
-            step = yield from self._subproblem(point)
-            enough = step.nearer > c.PROGRESS * min(point.violation, self._radius)
-            enough &= step.cheaper > -self._penalty * step.nearer / 2
-            if step.strain < 1 / 2 or enough or self._penalty == largest:
-                self._needed = self._penalty * min(step.strain, 1 / c.PENALTY_MARGIN)
+            step = yield from self._subproblem()
+            enough = step.violation_reduction > c.PROGRESS * min(self._violation, self._radius)
+            enough &= step.cost_reduction > -self._penalty * step.violation_reduction / 2
+            if step.multiplier < 1 / 2 or enough or self._penalty == largest:
+                self._multiplier = self._penalty * min(step.multiplier, 1 / c.PENALTY_MARGIN)
                 return step
             self._penalty = min(self._penalty * c.PENALTY_RISE, largest)
 
-    def _subproblem(self, point: Point, correct: bool = False) -> Asking[Step]:
+    def _subproblem(self, correct: bool = False) -> Asking[Step]:
         """Agent 0's block has the bounds of x, and a variable for the change in each sum of shares."""
-        shared, count, length = len(self.x), len(self.prices), self._lengths
-        unit, coupling = self._penalty / c.PENALTY_MARGIN, point.coupling
-        shares = yield from self._ask(Ask.LOAD, self._radius, self._penalty, correct, coupling.sizes)
-        room = trust_region(self._bounds, self.x, length, self._radius).joined(coupling.room(shares))
-        rows, own = np.eye(shared + count), qp.Block(shared)
-        hessian = np.pad(point.mending * np.outer(length, length) / unit, (0, count))
+        shared, count, scales, coupling = len(self.x), len(self.prices), self._scales, self._coupling
+        shares = yield from ask(Agents.pose, self._radius, self._penalty, correct, coupling.sizes)
+        room = trust_region(self._bounds, self.x, scales, self._radius).joined(coupling.room(shares))
+        rows, own, unit = np.eye(shared + count), qp.Block(shared, count), self._penalty / c.PENALTY_MARGIN
+        hessian = np.pad(self._modification * np.outer(scales, scales) / unit, (0, count))
         weights = np.repeat([c.BOUND_WEIGHT, c.PENALTY_MARGIN], [shared, count])
-        own.load(qp.Quadratic(hessian, np.zeros(len(rows)), -rows[shared:], rows, *room, weights))
+        own.load(qp.Quadratic(hessian, np.zeros(len(rows)), -rows[shared:], rows, room, weights))
 
-        def ask(words: Array) -> Asking[Array]:
-            return own.reply(words) + (yield from self._ask(Ask.QP, words))
+        def with_own(request: Request) -> Asking[Array]:
+            return answer(request, own) + (yield request)
 
-        yield from qp.solve(ask, shared + count, c.QP_GAP)
-        x = self._bounds.nearest(self.x + own.step[:shared] * length)
-        prices = own.multipliers[shared:]
-        self.prices = prices * unit / coupling.sizes
-        sums = yield from self._ask(Ask.ASSESS, self._radius, self._penalty, x, self.prices)
-        change, violation = self._standing(coupling, sums[2:])
-        moved = x - self.x
-        strain = sums[0] + np.sum((prices / c.PENALTY_MARGIN) ** c.NORM)
-        reach = sums[1] + np.sum((moved / length / self._radius) ** c.NORM)
-        cheaper = float(-change - moved @ point.mending @ moved / 2)
+        yield from relayed(qp.solve(), with_own)
+        x = self._bounds.nearest(self.x + own.step[:shared] * scales)
+        prices, moved = own.multipliers[shared:] / c.PENALTY_MARGIN, x - self.x
+        self.prices = prices * self._penalty / coupling.sizes
+        sums = yield from ask(Agents.assess, x, self.prices, self._penalty)
         return Step(
-            x, cheaper, point.violation - violation, strain ** (1 / c.NORM), min(reach ** (1 / c.NORM), 1)
+            x,
+            float(-sums.values.cost - moved @ self._modification @ moved / 2),
+            self._violation - self._violation_of(sums.values),
+            (sums.multipliers + np.sum(prices**c.NORM)) ** (1 / c.NORM),
+            min((sums.local_step + np.sum((moved / scales) ** c.NORM)) ** (1 / c.NORM), self._radius),
         )
 
-    def _scale(self, point: Point) -> float:
+    @property
+    def _decrease(self) -> float:
         """What tol is a part of. From an infeasible start the cost may rise, or stay as it is."""
-        return float(min(np.ptp(self._range), point.size) or point.size)
+        return float(min(np.ptp(self._range), self._size) or self._size)
 
-    def _goal(self, point: Point) -> float:
+    @property
+    def _goal(self) -> float:
         """The error that the termination test will try to prove."""
-        return (self.problem.tol or DEFAULT_GOAL) * self._scale(point)
+        return (self.problem.tol or DEFAULT_GOAL) * self._decrease
 
-    def _negligible(self, point: Point, step: Step) -> bool:
-        predicted = step.cheaper + self._penalty * step.nearer
-        if point.violation:
-            return not predicted > c.LEAST_VIOLATION * self._penalty * point.violation
+    def _is_negligible(self, step: Step) -> bool:
+        if self._violation:
+            return not self._predicted(step) > c.LEAST_VIOLATION * self._penalty * self._violation
         part = c.BEFORE_TEST_OF_A_FIT if self._is_fit else c.BEFORE_TEST
-        return not predicted > max(part * self._goal(point), point.rounding)
+        return not self._predicted(step) > max(part * self._goal, self._error)
 
-    def _conclude(self, point: Point, step: Step) -> Asking[Termination | None]:
+    def _at_rest(self, step: Step) -> Asking[Termination | None]:
         """The models see no way on."""
-        if point.violation and step.strain > 1 / 2 and self._level and self._radius >= c.FIRST_RADIUS:
-            return (yield from self._unless_escaping(point))
+        if self._violation and step.multiplier > 1 / 2 and self._level and self._radius >= c.FIRST_RADIUS:
+            return (yield from self._unless_escaping())
         # The last step changes the cost by little more than rounding, but it doubles the digits of x.
-        if not point.violation and step.reach * self._radius > c.SHORTEST_STEP:
-            sums = yield from self._spend(Ask.TRY, step.x)
-            cost, violation = self._standing(point.coupling, sums)
-            if not violation and cost <= point.cost + max(point.rounding, -2 * step.cheaper):
-                yield from self._accept(step.x, cost)
-                point = point._replace(cost=cost, shares=sums[2:])
-        return (yield from self._stuck(point))
+        if not self._violation and step.length > c.SHORTEST_STEP:
+            values = yield from ask(Agents.try_step, step.x)
+            highest = self.value + max(self._error, -2 * step.cost_reduction)
+            if not self._violation_of(values) and values.cost <= highest:
+                yield from self._accept(step.x)
+                self._shares = values.shares
+        return (yield from self._test_or_refine())
 
-    def _unless_escaping(self, point: Point) -> Asking[Termination | None]:
+    def _unless_escaping(self) -> Asking[Termination | None]:
         """The gradients vanish at a violation's maximum too, as at the centre of a circle to be met."""
         for offset in (c.ESCAPE, -c.ESCAPE):
-            x = self._bounds.nearest(self.x + offset * any_direction(self._lengths))
-            cost, violation = self._standing(point.coupling, (yield from self._spend(Ask.ESCAPE, offset, x)))
-            if violation < (1 - c.ESCAPED) * point.violation:
-                self._needed = 0.0
-                yield from self._accept(x, cost)
+            x = self._bounds.nearest(self.x + offset * any_direction(len(self.x)) * self._scales)
+            values = yield from ask(Agents.try_point, x, offset)
+            if self._violation_of(values) < (1 - c.ESCAPED) * self._violation:
+                self._multiplier = 0.0
+                yield from self._accept(x)
                 return None
         return INFEASIBLE
 
-    def _stuck(self, point: Point) -> Asking[Termination | None]:
+    def _test_or_refine(self) -> Asking[Termination | None]:
         """Test the point. If it fails, go on from a better one, or with longer differences."""
         self._radius = c.FIRST_RADIUS
         # The test's points need not be feasible, so a run must not end on one.
         if self._failed_tests == c.FAILED_TESTS:
             return _STALLED
-        end = _STALLED if point.violation else (yield from self._test(point))
+        end = _STALLED if self._violation else (yield from self._test())
         if end is None:
             self._failed_tests, self._level = self._failed_tests + 1, max(self._level, 1)
             return None
@@ -285,41 +253,35 @@ class ConstrainedSolver(Solver):
         self._level += 1
         return None
 
-    def _merit(self, point: Point, own: Array, shares: Array) -> Array:
+    def _merit(self, own: Array | float, shares: Array) -> Array:
         """The augmented Lagrangian, from the sums of the agents' terms and of their shares."""
-        return np.asarray(own + point.coupling.augmented(shares, self.prices, point.size))
+        return np.asarray(own + self._coupling.augmented(shares, self.prices, self._size))
 
-    def _test(self, point: Point) -> Asking[Termination | None]:
+    def _merit_at(self, request: Request) -> Asking[Array]:
+        sums = yield from ask(Agents.merit_at, np.vstack([*request.batches()]), self._size)
+        return self._merit(sums[:, 0], sums[:, 1:])
+
+    def _test(self) -> Asking[Termination | None]:
         """Test the augmented Lagrangian: every agent in its local variables, and then the sum in x."""
-        scale, goal = self._scale(point), self._goal(point)
-        (own, agents), upper = np.split((yield from self._ask(Ask.CURVATURE, point.size)), [2])
-        value = float(self._merit(point, own, point.shares))
-        if (slack := point.cost - value) > max(goal, PRECISION * abs(value), point.rounding):
+        merit, goal = (yield from ask(Agents.merit, self._size)), self._goal
+        value = float(self._merit(merit.value, self._shares))
+        if (gap := self.value - value) > max(goal, PRECISION * abs(value), self._error):
             return _STALLED
-        error, unmoved = yield from self._spend(Ask.TEST_LOCAL, point.size, scale / agents, goal)
+        error, unmoved = yield from ask(Agents.test_local, self._size, self._decrease / merit.agents, goal)
         if isnan(unmoved):
-            yield from self._accept(self.x, self.value)
+            yield from self._accept(self.x)
             return None
         if isnan(error):
             return _STALLED
-
-        def values(points: Array) -> Asking[Array]:
-            sums = (yield from self._spend(Ask.LAGRANGIAN, point.size, points.ravel())).reshape(
-                len(points), -1
-            )
-            return self._merit(point, sums[:, 0], sums[:, 1:])
-
-        metric = axes(qp.symmetric(upper, len(self.x)), self._lengths, point.size)
-        problem = self.problem._replace(x0=self.x)
-        outcome = yield from tested(
-            Subject(problem, values, value, point.rounding, scale, metric, self._is_fit)
-        )
+        problem, metric = self.problem._replace(x0=self.x), axes(merit.hessian, self._scales, self._size)
+        asking = tested(problem, value, self._error, self._decrease, metric, self._is_fit)
+        outcome = yield from relayed(asking, self._merit_at)
         if outcome.termination is None:
-            yield from values(outcome.x[None])
-            yield from self._accept(outcome.x, outcome.value)
+            yield from ask(Agents.merit_at, outcome.x[None], self._size)
+            yield from self._accept(outcome.x)
         elif error and outcome.termination.status == Status.CONVERGED:
             # Each part has passed, and the message should have the error of them all.
-            error += outcome.error + max(slack, 0)
+            error += outcome.error + max(gap, 0)
             return conclude(Findings(error, error, meets_tol=self.problem.tol is not None and error <= goal))
         return outcome.termination
 
@@ -327,6 +289,6 @@ class ConstrainedSolver(Solver):
 class FeasibilitySolver(ConstrainedSolver):
     """For terms whose cost is 0. It ends at the first point that meets the constraints."""
 
-    def _test(self, point: Point) -> Asking[Termination | None]:
+    def _test(self) -> Asking[Termination | None]:
         yield from ()
         return Termination(Status.FINISHED, "The constraints can be met.")

@@ -1,9 +1,7 @@
 """An agent's side of the constrained solver. Its own variables, constraints and multipliers stay here."""
 
-from collections.abc import Callable
-from enum import IntEnum
 from math import nan
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -13,81 +11,83 @@ from rgf_mpi.core.status import Status
 from rgf_mpi.core.types import Array, Gate
 from rgf_mpi.numerics.constants import DIVERGED
 from rgf_mpi.numerics.problem import Problem
+from rgf_mpi.numerics.queries import Symmetric, answer, query
 from rgf_mpi.numerics.requests import Request
 from rgf_mpi.solvers.base import Summand
 from rgf_mpi.solvers.constrained import constants as c
 from rgf_mpi.solvers.constrained.lagrangian import Lagrangian
 from rgf_mpi.solvers.constrained.model import Model, any_direction, convex, lengths
-from rgf_mpi.solvers.constrained.qp import Block, Quadratic, upper_half
+from rgf_mpi.solvers.constrained.qp import Block, Quadratic
 from rgf_mpi.solvers.constrained.rows import Rows
 
 
-class Ask(IntEnum):
-    """A request's first parameter. Those from MEASURE on evaluate, and their answer is asked for by FETCH."""
-
-    FETCH = 0
-    DESCRIBE = 1
-    LOAD = 2
-    QP = 3
-    ASSESS = 4
-    ACCEPT = 5
-    CURVATURE = 6
-    GO_BACK = 7
-    MEASURE = 10
-    TRY = 11
-    LAGRANGIAN = 12
-    TEST_LOCAL = 13
-    ESCAPE = 14
+class Values(NamedTuple):
+    cost: float
+    # Of the agents' own constraints, each in its own size.
+    violation: float
+    shares: Array
 
 
-class _SpentError(Exception):
-    """The agent's evaluations are used up."""
+class Curvatures(NamedTuple):
+    """What the scales of x depend on: the cost's magnitude, and the Lagrangian's second derivatives."""
+
+    magnitude: float
+    diagonal: Array
+
+
+class Description(NamedTuple):
+    values: Values
+    # How much the cost changes over a large move, and the error of its value.
+    size: float
+    error: float
+    share_sizes: Array
+    share_magnitudes: Array
+    # Of the agents that have not made theirs convex.
+    hessian: Symmetric
+
+
+class Prediction(NamedTuple):
+    # At the end of the step, with the cost's change in place of the cost.
+    values: Values
+    # Sums of NORM-th powers.
+    multipliers: float
+    local_step: float
+
+
+class Merit(NamedTuple):
+    """The augmented Lagrangian without the shares, and its Hessian in x as the local variables follow."""
+
+    value: float
+    hessian: Symmetric
+    agents: int
+
+
+class LocalTest(NamedTuple):
+    """Each is NaN if some agent has not confirmed its local variables, or has found better ones."""
+
+    error: float
+    unmoved: float
 
 
 class ConstrainedSummand(Summand):
     SCHEMA: ClassVar = {
-        "model": "model",
-        "block": "_block",
-        "multipliers": "multipliers",
-        "prices": "prices",
-        "trial": "_trial",
-        "previous": "_previous",
-        "subproblem": "_subproblem",
-        "answer": "_answer",
+        **{key: key for key in ("model", "multipliers", "prices")},
+        **{key: f"_{key}" for key in ("block", "trial", "previous", "hessian", "origin")},
     }
 
     def __init__(self, cost: Gate, problem: Problem, term: Term) -> None:
         super().__init__(cost, problem)
-        self.term = term
-        self.model = Model(term, self._evaluate, problem.mu)
+        self.term, self.model = term, Model(term, self._evaluate, problem.mu)
         if problem.guess is not None:
             # The solver's first requests evaluate it.
-            self.model.z, self.model.values = (
-                np.append(problem.guess, term.start[term.shared :]),
-                nan * term.at_start,
-            )
-        self._block = Block(term.shared)
+            self.model.z = np.append(problem.guess, term.start[term.shared :])
+            self.model.values = nan * term.at_start
+        self._block = Block(term.shared, len(term.coupling.low))
         self.multipliers, self.prices = np.zeros(len(term.constraints.low)), np.zeros(len(term.coupling.low))
-        # The point last tried, and the outputs there.
-        self._trial = [term.start, term.at_start]
-        # The Hessian, and the constraints and shares that the step starts from.
-        self._subproblem: list[Array] = []
-        self._answer, self._previous = np.empty(0), self.model.state()
-        self._handlers: dict[Ask, Callable[[Array], Array]] = {
-            Ask.FETCH: lambda _: self._answer,
-            Ask.DESCRIBE: self._describe,
-            Ask.LOAD: self._load,
-            Ask.QP: self._block.reply,
-            Ask.ASSESS: self._assess,
-            Ask.ACCEPT: self._accept,
-            Ask.GO_BACK: self._go_back,
-            Ask.CURVATURE: self._curvature,
-            Ask.MEASURE: self._measure,
-            Ask.TRY: lambda x: self._try(self._end_of_step(x)),
-            Ask.ESCAPE: self._escape,
-            Ask.LAGRANGIAN: self._lagrangian,
-            Ask.TEST_LOCAL: self._test_local,
-        }
+        # The point last tried with the outputs there, and the model before the last step.
+        self._trial, self._previous = [term.start, term.at_start], self.model.state()
+        # The subproblem's Hessian, and its functions' values for a step of 0.
+        self._hessian = self._origin = np.empty(0)
 
     @property
     def own(self) -> Own:
@@ -101,121 +101,106 @@ class ConstrainedSummand(Summand):
         """Agents differ in this, and do not tell. Each keeps its own budget, and says when it is spent."""
         return 0
 
-    def reply(self, request: Request) -> Array | None:
-        ask, words = Ask(request.parameters[0]), request.parameters[1:]
-        with np.errstate(all="ignore"):
-            if ask < Ask.MEASURE:
-                return self._handlers[ask](words)
-            try:
-                self._answer, spent = self._handlers[ask](words), 0.0
-            except _SpentError:
-                spent = nan
-        return np.array([spent])
-
-    def _afford(self, evaluations: float) -> None:
-        if self.cost.count + evaluations > self.problem.max_evals:
-            raise _SpentError
+    def reply(self, request: Request) -> Array:
+        """The last number is NaN if the budget is spent, and otherwise 0."""
+        self._is_spent, before = False, self.model.state()
+        reply = answer(request, self, self._block)
+        if self._is_spent:
+            self.model.restore(before)
+        return np.append(reply, nan if self._is_spent else 0)
 
     def _evaluate(self, points: Array, tentative: bool = False) -> Array:
-        self._afford(len(points))
+        """Beyond the budget, all points fail."""
+        self._is_spent |= self.cost.count + len(points) > self.problem.max_evals
+        if self._is_spent:
+            return np.full((len(points), len(self.term.at_start)), nan)
         return self.term.evaluate(points, tentative)
 
     @property
-    def rows(self) -> Rows:
+    def _rows(self) -> Rows:
         own = self.term.constraint_rows
         return Rows(self.term.constraints, self.model.sizes[own], self.model.magnitudes[own])
 
     @property
-    def weights(self) -> Array:
+    def _weights(self) -> Array:
         """Of the functions in the Lagrangian."""
         return np.concatenate([[1], self.multipliers, self.prices])
 
-    def _standing(self, values: Array) -> Array:
-        """The cost, the violation in the rows' own sizes, and the shares."""
-        violation = self.rows.violation(values[self.term.constraint_rows])
-        return np.concatenate([[values[0], violation], values[self.term.share_rows]])
-
-    def _measure(self, words: Array) -> Array:
-        """Reply with what the lengths of x depend on."""
-        self.model.measure(int(words[0]))
-        return np.append(self.model.magnitudes[0], self._curvatures[: self.term.shared])
-
     @property
     def _curvatures(self) -> Array:
-        return np.abs(self.weights @ self.model.diagonal)
+        return np.abs(self._weights @ self.model.diagonal)
 
-    def _describe(self, words: Array) -> Array:
-        """The standing; all sizes; the cost's error and the shares' magnitudes; and a Hessian to mend."""
-        model, term = self.model, self.term
-        own = lengths(model.z, term.start, term.bounds, self._curvatures, words[0])
-        model.lengths = np.concatenate([words[1:], own[term.shared :]])
-        public = np.r_[0, term.share_rows]
-        hessian, shared = model.hessian(self.weights), term.shared
-        # A cost may be concave where the sum is convex. Only with local variables must it be mended alone.
-        if len(hessian) > shared:
-            hessian, unmended = convex(hessian), np.zeros((shared, shared))
-        else:
-            unmended = hessian
-        self._subproblem = [hessian, model.values[: term.functions]]
-        parts = (
-            model.sizes[public],
-            np.append(model.errors[0], model.magnitudes[term.share_rows]),
-            upper_half(unmended),
-        )
-        return np.concatenate([self._standing(model.values), *parts])
+    def _values(self, outputs: Array) -> Values:
+        violation = self._rows.violation(outputs[self.term.constraint_rows])
+        return Values(outputs[0], violation, outputs[self.term.share_rows])
 
-    def _load(self, words: Array) -> Array:
-        """Set up this block of the QP, in units in which its numbers are about 1. Reply with the shares."""
-        (radius, penalty, correct), share_sizes = words[:3], words[3:]
-        model, term, rows = self.model, self.term, self.rows
-        values = model.values[: term.functions]
-        if correct:
-            # The second-order correction: aim from where the constraints were found to be.
-            values = self._trial[1][: term.functions] - model.jacobian @ (self._trial[0] - model.z)
-        self._subproblem[1] = values
-        length, unit = model.lengths, penalty / c.PENALTY_MARGIN
-        jacobian = model.jacobian * length
-        own = slice(term.shared, None)
-        room = rows.room(values[term.constraint_rows]).joined(
-            trust_region(
-                Limits(term.bounds.low[own], term.bounds.high[own]), model.z[own], length[own], radius
-            )
-        )
-        matrix = np.vstack([jacobian[term.constraint_rows] / rows.sizes[:, None], np.eye(len(length))[own]])
+    @query
+    def differentiate(self, level: int) -> Curvatures:
+        self.model.measure(level)
+        return Curvatures(self.model.magnitudes[0], self._curvatures[: self.term.shared])
+
+    @query
+    def describe(self, cost: float, scales: Array) -> Description:
+        """Take the scales of x, and choose those of the local variables for a global cost of that size."""
+        model, term, shared, shares = self.model, self.term, self.term.shared, self.term.share_rows
+        own = lengths(model.z, term.start, term.bounds, self._curvatures, cost)
+        model.scales = np.concatenate([scales, own[shared:]])
+        self._hessian = public = model.hessian(self._weights)
+        # A cost may be concave where the sum is convex. Only with local variables must it be modified alone.
+        if len(model.z) > shared:
+            self._hessian, public = convex(self._hessian), np.zeros((shared, shared))
+        sizes, values = model.sizes, self._values(model.values)
+        return Description(values, sizes[0], model.errors[0], sizes[shares], model.magnitudes[shares], public)
+
+    @query
+    def pose(self, radius: float, penalty: float, correct: bool, share_sizes: Array) -> Array:
+        """Set up this block of the QP, in units in which its numbers are about 1. Return the shares."""
+        model, term, rows = self.model, self.term, self._rows
+        # The second-order correction aims from where the constraints were found to be.
+        z, outputs = self._trial if correct else (model.z, model.values)
+        self._origin = outputs[: term.functions] - model.jacobian @ (z - model.z)
+        scales, unit, own = model.scales, penalty / c.PENALTY_MARGIN, slice(term.shared, None)
+        jacobian, region = model.jacobian * scales, trust_region(term.bounds, model.z, scales, radius)
+        room = rows.room(self._origin[term.constraint_rows]).joined(Limits(region.low[own], region.high[own]))
+        matrix = np.vstack([jacobian[term.constraint_rows] / rows.sizes[:, None], np.eye(len(scales))[own]])
         weights = np.where(np.arange(len(matrix)) < len(rows.sizes), c.PENALTY_MARGIN, c.BOUND_WEIGHT)
-        hessian = self._subproblem[0] * np.outer(length, length) / unit
+        hessian = self._hessian * np.outer(scales, scales) / unit
         shares = jacobian[term.share_rows] / share_sizes[:, None]
-        self._block.load(Quadratic(hessian, jacobian[0] / unit, shares, matrix, *room, weights))
-        return values[term.share_rows]
+        self._block.load(Quadratic(hessian, jacobian[0] / unit, shares, matrix, room, weights))
+        return self._origin[term.share_rows]
 
     def _moved(self, x: Array, step: Array) -> Array:
-        """Agent 0 says where x goes, so that all agents have the same bits."""
-        return np.concatenate([x, self.term.bounds.nearest(self.model.z + step)[len(x) :]])
+        """The step is in scales. Agent 0 says where x goes, so that all agents have the same bits."""
+        return np.append(x, self.term.bounds.nearest(self.model.z + step * self.model.scales)[len(x) :])
 
-    def _end_of_step(self, x: Array) -> Array:
-        return self._moved(x, self._block.step * self.model.lengths)
+    @query
+    def assess(self, x: Array, prices: Array, penalty: float) -> Prediction:
+        """Take the QP's multipliers, and say what the model expects of its step."""
+        model, sizes = self.model, self._rows.sizes
+        multipliers = self._block.multipliers[: len(sizes)] / c.PENALTY_MARGIN
+        self.multipliers, self.prices = multipliers * penalty / sizes, prices
+        step = self._moved(x, self._block.step) - model.z
+        outputs = self._origin + model.jacobian @ step
+        outputs[0] = model.jacobian[0] @ step + step @ self._hessian @ step / 2
+        local = (step / model.scales)[len(x) :]
+        return Prediction(self._values(outputs), np.sum(multipliers**c.NORM), np.sum(local**c.NORM))
 
-    def _escape(self, words: Array) -> Array:
-        return self._try(self._moved(words[1:], words[0] * any_direction(self.model.lengths)))
-
-    def _assess(self, words: Array) -> Array:
-        """Take the QP's multipliers. Reply with their size, the local step's, and the standing predicted."""
-        model, term, rows = self.model, self.term, self.rows
-        (radius, penalty), x, self.prices = np.split(words, [2, 2 + term.shared])
-        multipliers = self._block.multipliers[: len(rows.sizes)]
-        self.multipliers = multipliers * penalty / c.PENALTY_MARGIN / rows.sizes
-        step = self._end_of_step(x) - model.z
-        values = self._subproblem[1] + model.jacobian @ step
-        values[0] = model.jacobian[0] @ step + step @ self._subproblem[0] @ step / 2
-        local = (step / model.lengths / radius)[term.shared :]
-        norms = [np.sum((multipliers / c.PENALTY_MARGIN) ** c.NORM), np.sum(local**c.NORM)]
-        return np.concatenate([norms, self._standing(values)])
-
-    def _try(self, z: Array) -> Array:
+    def _try(self, z: Array) -> Values:
         self._trial = [z, self._evaluate(z[None], True)[0]]
-        return self._standing(self._trial[1])
+        return self._values(self._trial[1])
 
-    def _accept(self, _: Array) -> Array:
+    @query
+    def try_step(self, x: Array) -> Values:
+        return self._try(self._moved(x, self._block.step))
+
+    @query
+    def try_point(self, x: Array, offset: float) -> Values:
+        """The local variables move by so many scales along any_direction."""
+        return self._try(self._moved(x, offset * any_direction(len(self.model.z))))
+
+    @query
+    def accept(self) -> float:
+        """Move to the point last tried, and return the cost there."""
         self._previous = self.model.state()
         self.model.z, self.model.values = self._trial
         own = slice(self.term.shared, None)
@@ -224,47 +209,49 @@ class ConstrainedSummand(Summand):
                 "a local variable is running away, and the sum of the costs falls without end. Give "
                 "local_bounds, or check the cost's sign."
             )
-        return np.zeros(1)
+        return float(self.model.values[0])
 
-    def _go_back(self, _: Array) -> Array:
-        """All agents forget the point, since the sums would show what only some have learnt there."""
+    @query
+    def go_back(self) -> float:
+        """Undo accept. All forget the point, since the sums would show what only some have learnt there."""
         self.model.restore(self._previous)
-        return np.zeros(1)
+        return float(self.model.values[0])
 
-    def _merit(self, words: Array) -> Lagrangian:
-        return Lagrangian(self.term, self.model, self.rows, self.weights, words[0], self._evaluate)
+    def _lagrangian(self, size: float) -> Lagrangian:
+        return Lagrangian(self.term, self.model, self._rows, self._weights, size, self._evaluate)
 
-    def _curvature(self, words: Array) -> Array:
-        merit = self._merit(words)
-        upper = upper_half(merit.reduced_hessian)
-        return np.concatenate([[merit.value(self.model.values), 1], upper])
+    @query
+    def merit(self, size: float) -> Merit:
+        """size, here and below, is the global cost's."""
+        lagrangian = self._lagrangian(size)
+        return Merit(float(lagrangian.value(self.model.values)), lagrangian.reduced_hessian, 1)
 
-    def _lagrangian(self, words: Array) -> Array:
-        """At each of the shared points: the augmented Lagrangian, and the shares."""
-        merit = self._merit(words)
-        points = merit.following(words[1:].reshape(-1, self.term.shared))
+    @query
+    def merit_at(self, points: Array, size: float) -> Array:
+        """A row for each shared point: the augmented Lagrangian, and the shares."""
+        lagrangian = self._lagrangian(size)
+        points = lagrangian.following(points)
         outputs = self._evaluate(points, True)
         self._trial = [points[-1], outputs[-1]]
-        return np.column_stack([merit.value(outputs), outputs[:, self.term.share_rows]]).ravel()
+        return np.column_stack([lagrangian.value(outputs), outputs[:, self.term.share_rows]])
 
-    def _test_local(self, words: Array) -> Array:
-        """The local variables' error, NaN if they fail the test; and NaN if it has found better ones."""
-        model, shared, (_, scale, goal) = self.model, self.term.shared, words
+    @query
+    def test_local(self, size: float, decrease: float, goal: float) -> LocalTest:
+        model, shared = self.model, self.term.shared
         self._trial = [model.z, model.values]
         if len(model.z) == shared:
-            return np.zeros(2)
-        merit = self._merit(words)
-        if shared and not merit.is_smooth(goal):
-            return np.array([nan, 0])
-        outcome = merit.test_local(scale, self.problem.tol)
+            return LocalTest(0, 0)
+        lagrangian = self._lagrangian(size)
+        if shared and not lagrangian.is_smooth(goal):
+            return LocalTest(nan, 0)
+        outcome = lagrangian.test_local(decrease, self.problem.tol)
         if outcome.termination is None:
             self._try(np.concatenate([model.z[:shared], outcome.x]))
-            return np.full(2, nan)
-        return np.array([outcome.error if outcome.termination.status == Status.CONVERGED else nan, 0])
+            return LocalTest(nan, nan)
+        return LocalTest(outcome.error if outcome.termination.status == Status.CONVERGED else nan, 0)
 
 
-def trust_region(bounds: Limits, z: Array, length: Array, radius: float) -> Limits:
-    """The limits of a step, in lengths of the variables."""
-    return Limits(
-        np.maximum((bounds.low - z) / length, -radius), np.minimum((bounds.high - z) / length, radius)
-    )
+def trust_region(bounds: Limits, z: Array, scales: Array, radius: float) -> Limits:
+    """The limits of a step, in the variables' scales."""
+    low, high = (np.array(bounds) - z) / scales
+    return Limits(np.maximum(low, -radius), np.minimum(high, radius))
