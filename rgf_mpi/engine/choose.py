@@ -23,7 +23,7 @@ from rgf_mpi.methods.steps import GivenSteps, Steps
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.network.compressors import compressor_of
 from rgf_mpi.network.layout import Layout
-from rgf_mpi.network.links import LinearLinks, Links, LinksInTurn, PerfectLinks, PlainLinks
+from rgf_mpi.network.links import Links, LinksInTurn, PerfectLinks
 from rgf_mpi.network.totals import Totals, TotalsPost
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.rest import RestTest
@@ -164,17 +164,13 @@ def _links(team: Team, settings: Settings, place: Neighbourhood, layout: Layout,
         faults = [*key[:-1], _FAULTS]
         return LossyLinks(team, place, layout, settings.message_loss, settings.message_delay, faults)
     links: list[Links]
-    dim, is_linear = len(settings.x0), settings.kind.linear and not settings.is_automatic
+    is_linear = settings.kind.linear and not settings.is_automatic and len(place.phases) == 1
     if settings.compress:
         from rgf_mpi.network.compressed import CompressedLinks
 
         links = [CompressedLinks(team, one, layout, compressor_of(settings.compress)) for one in place.phases]
-    elif is_linear and len(place.phases) == 1 and LinearLinks.suit(place.phases[0], dim):
-        return LinearLinks(team, place.phases[0], dim)
     else:
-        links = [
-            (PlainLinks if layout.is_plain else PerfectLinks)(team, phase, layout) for phase in place.phases
-        ]
+        links = [PerfectLinks(team, phase, layout, is_linear) for phase in place.phases]
     return links[0] if len(links) == 1 else LinksInTurn(links)
 
 

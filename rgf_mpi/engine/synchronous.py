@@ -12,14 +12,16 @@ from rgf_mpi.engine.agent import TICK, Agent
 from rgf_mpi.engine.agreements import SILENCE, Agreements
 from rgf_mpi.engine.fusing import FusedStep
 from rgf_mpi.mpi.exchange import Exchange
-from rgf_mpi.network.links import LinearLinks, Links
+from rgf_mpi.network.links import Links, PerfectLinks
 
 
 class SynchronousAgent(Agent):
     def __init__(self, links: Links, *parts: Any) -> None:
         super().__init__(*parts)
         self._links = links
-        self._fused = FusedStep(self.driver, links) if isinstance(links, LinearLinks) else None
+        self._fused = None
+        if isinstance(links, PerfectLinks) and links.is_padded:
+            self._fused = FusedStep(self.driver, links)
         self._agreements = Agreements(self._place.diameter, self.driver.steps.flood or Flood())
         self._words = b""
         self._next_event: float = 0
@@ -33,7 +35,7 @@ class SynchronousAgent(Agent):
     def _iterate(self) -> Termination | None:
         driver, totals, trace, callback = self.driver, self._totals, self.trace, self._settings.callback
         method, own, take, advance = driver.method, driver.own, driver.take, driver.steps.advance
-        post, mix, exchanges = self._links.post, self._links.mix, self._links.exchanges
+        post, mix, exchanges = (self._fused or self._links).post, self._links.mix, self._links.exchanges
         estimate, step, sends_g, outgoing = method.estimate, method.step, driver.sends_g, totals.outgoing
         budgeted, period, exchange = self._settings.max_evals is not None, len(exchanges), exchanges[0]
         k, next_tick, fused, flood = self.k, 0.0, self._fused, self._agreements.flood

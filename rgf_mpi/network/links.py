@@ -14,8 +14,8 @@ from rgf_mpi.network.layout import Encoding, Layout, Mode
 
 # For shorter messages, one product that mixes every word both ways is faster than two that waste nothing.
 _MOST_WORDS_MIXED_BOTH_WAYS = 2000
-# For a longer x the arithmetic outweighs the calls, and the padding of LinearLinks would be felt.
-_MOST_LINEAR_VARIABLES = 1000
+# For a longer x the arithmetic outweighs the calls, and the padding would be felt.
+_MOST_FUSED_VARIABLES = 1000
 
 
 def mixed_with(own: Array, weights: Sequence[float], is_heard: Any, heard: Array) -> Array:
@@ -70,59 +70,53 @@ class LinksInTurn(Links):
 
 
 class PerfectLinks(Links):
-    """One graph, and every message arrives at once and whole. The receiver applies all weights."""
+    """One graph, and every message arrives at once and whole.
 
-    def __init__(self, team: Team, phase: Phase, layout: Layout) -> None:
-        self._phase, self._layout, self._encoding = phase, layout, Encoding(layout.fields)
-        self._inboxes = np.zeros((len(phase.sources), self._encoding.words + 1))
-        self._outboxes = np.zeros((len(phase.targets), self._encoding.words + 1))
-        self.exchanges = [Exchange(team, phase.sources, phase.targets, self._inboxes, list(self._outboxes))]
-        # The sources' vectors, then the own.
-        self._rows = np.zeros((len(phase.sources) + 1, layout.size))
-        self._addressed = np.zeros((len(phase.targets), layout.size))
-        self._for_pulls = np.array([*phase.weights.of_sources, phase.weights.own_row])
-        self._for_pushes = np.array([*phase.weights.shares_of_sources, phase.weights.own_column])
+    With a plain layout the vector is the message, and is mixed where it arrives; the sender applies the
+    shares. Any other is encoded, and the receiver applies them, since a narrow type could not hold a share.
+    """
 
-    def post(self, k: int, own: State) -> None:
-        self._rows[-1] = self._addressed[...] = self._layout.flatten(own)
-        self._layout.scatter(own, self._addressed, self._phase.targets)
-        self._encoding.encode(self._addressed, self._outboxes)
-
-    def mix(self, k: int) -> State:
-        layout, heard, mixed = self._layout, self._rows[:-1], np.empty(self._layout.size)
-        self._encoding.decode(self._inboxes, heard)
-        mixed[layout.pulled] = self._for_pulls @ self._rows[:, layout.pulled]
-        mixed[layout.pushed] = self._for_pushes @ self._rows[:, layout.pushed]
-        return layout.named(mixed, self._phase.sources, heard)
-
-    def latest(self, name: str) -> Array:
-        return self._rows[:-1, self._layout.span(name)]
-
-
-class PlainLinks(Links):
-    """Perfect links for a plain layout, whose messages are mixed where they arrive, without a copy."""
-
-    def __init__(self, team: Team, phase: Phase, layout: Layout) -> None:
-        self._layout, weights = layout, phase.weights
-        # The sources' messages, then the own values: the pushed ones times the own weight. With the paper's
-        # weights, that row is the message.
-        self._rows = np.zeros((len(phase.sources) + 1, layout.size + 1))
+    def __init__(self, team: Team, phase: Phase, layout: Layout, linear: bool = False) -> None:
+        """linear says that the method pulls x and pushes y, and that its step is linear in them."""
+        self.phase, self._layout, weights = phase, layout, phase.weights
+        unequal = set(weights.for_targets) - {weights.own_column}
+        # Then each row is as long as three of x, so that engine/fusing.py can take the step as one product.
+        self.is_padded = linear and not unequal and layout.size <= 2 * _MOST_FUSED_VARIABLES
+        # A message ends with a word of the exchange's.
+        width = layout.size + layout.is_plain
+        self.words = np.zeros((len(phase.sources) + 2, 3 * layout.size // 2 if self.is_padded else width))
+        # The sources' vectors, then the own. The row after them is free.
+        self._rows = self.words[:-1, :width]
         self._own = own = self._rows[-1]
-        others = {w: np.zeros_like(own) for w in weights.for_targets if w != weights.own_column}
-        self._others = [(weight / weights.own_column, outbox) for weight, outbox in others.items()]
-        outboxes = [others.get(weight, own) for weight in weights.for_targets]
-        self.exchanges = [Exchange(team, phase.sources, phase.targets, self._rows[:-1], outboxes)]
-        self._share = np.array(weights.own_column)
-        self._slots = [(f.name, f.shape, f.within(own), f.mode is Mode.PUSH) for f in layout.fields]
-        self._weights = np.array([[*weights.of_sources, weights.own_row], np.ones(len(self._rows))])
-        self._picks = None
-        if layout.size <= _MOST_WORDS_MIXED_BOTH_WAYS and all(len(f.shape) < 2 for f in layout.fields):
-            self._picks = [
-                (f.name, (int(f.mode is Mode.PUSH), f.span if f.shape else f.span.start))
-                for f in layout.fields
-            ]
+        self._encoding = self._picks = None
+        if layout.is_plain:
+            # The own row holds the own share. With the paper's weights, that is every target's too.
+            self._share, shares = np.array(weights.own_column), np.ones(len(self._rows))
+            self._slots = [(f.name, f.shape, f.within(own), f.mode is Mode.PUSH) for f in layout.fields]
+            others = {weight: np.zeros_like(own) for weight in unequal}
+            self._others = [(weight / weights.own_column, outbox) for weight, outbox in others.items()]
+            inboxes, outboxes = self._rows[:-1], [others.get(weight, own) for weight in weights.for_targets]
+            if layout.size <= _MOST_WORDS_MIXED_BOTH_WAYS and all(len(f.shape) < 2 for f in layout.fields):
+                self._picks = [
+                    (f.name, (int(f.mode is Mode.PUSH), f.span if f.shape else f.span.start))
+                    for f in layout.fields
+                ]
+        else:
+            self._encoding = Encoding(layout.fields)
+            self._addressed = np.zeros((len(phase.targets), layout.size))
+            self._inboxes = inboxes = np.zeros((len(phase.sources), self._encoding.words + 1))
+            self._outboxes = np.zeros((len(phase.targets), self._encoding.words + 1))
+            outboxes, shares = [*self._outboxes], np.array([*weights.shares_of_sources, weights.own_column])
+        # Of the rows: for what is pulled, and for what is pushed.
+        self.weights = np.array([[*weights.of_sources, weights.own_row], shares])
+        self.exchanges = [Exchange(team, phase.sources, phase.targets, inboxes, outboxes)]
 
     def post(self, k: int, own: State) -> None:
+        if self._encoding:
+            self._own[...] = self._addressed[...] = self._layout.flatten(own)
+            self._layout.scatter(own, self._addressed, self.phase.targets)
+            self._encoding.encode(self._addressed, self._outboxes)
+            return
         values = own.__dict__
         for name, shape, slot, is_pushed in self._slots:
             value = values[name]
@@ -141,54 +135,17 @@ class PlainLinks(Links):
     def mix(self, k: int) -> State:
         # Always a new array, since a method may keep what it is given.
         if self._picks is not None:
-            both, mixed = self._weights.dot(self._rows), State()
+            both, mixed = self.weights.dot(self._rows), State()
             values = mixed.__dict__
             for name, index in self._picks:
                 values[name] = both[index]
             return mixed
-        layout, vector = self._layout, np.empty(self._layout.size)
-        np.matmul(self._weights[0], self._rows[:, layout.pulled], out=vector[layout.pulled])
-        np.matmul(self._weights[1], self._rows[:, layout.pushed], out=vector[layout.pushed])
-        return layout.named(vector, (), self._rows)
+        layout, heard, vector = self._layout, self._rows[:-1], np.empty(self._layout.size)
+        if self._encoding:
+            self._encoding.decode(self._inboxes, heard)
+        np.matmul(self.weights[0], self._rows[:, layout.pulled], out=vector[layout.pulled])
+        np.matmul(self.weights[1], self._rows[:, layout.pushed], out=vector[layout.pushed])
+        return layout.named(vector, self.phase.sources, heard)
 
     def latest(self, name: str) -> Array:
         return self._rows[:-1, self._layout.span(name)]
-
-
-class LinearLinks(Links):
-    """Perfect links whose messages are rows of one array, so that a linear step is one matrix product.
-
-    They are for an x that is pulled, and a y that is pushed in equal shares.
-    """
-
-    def __init__(self, team: Team, phase: Phase, dim: int) -> None:
-        self._weights, agents = phase.weights, len(phase.sources) + 1
-        # For each source and then this agent: x, the share of y, and a row that begins with a message's last
-        # word. One more row is free for the step's use.
-        self.rows = np.zeros((3 * agents + 1, dim))
-        messages = self.rows[:-1].reshape(agents, -1)[:, : 2 * dim + 1]
-        outboxes = [messages[-1]] * len(phase.targets)
-        self.exchanges = [Exchange(team, phase.sources, phase.targets, messages[:-1], outboxes)]
-        # The own x and y. A step that leaves them here spares post its copies.
-        self.vectors = np.zeros((2, dim))
-        self.x, self.y = self.vectors
-        self._message, self._factors = self.rows[-4:-2], np.outer([1, phase.weights.own_column], np.ones(dim))
-
-    @staticmethod
-    def suit(phase: Phase, dim: int) -> bool:
-        return dim <= _MOST_LINEAR_VARIABLES and set(phase.weights.for_targets) <= {phase.weights.own_column}
-
-    def terms(self) -> Array:
-        """The own x and y, the mixed x and y, and the free row, each as a combination of the rows."""
-        terms, weights = np.zeros((5, len(self.rows))), self._weights
-        terms[0, -4], terms[1, -3], terms[4, -1] = 1.0, 1 / weights.own_column, 1.0
-        terms[2, :-1:3], terms[3, 1::3] = (*weights.of_sources, weights.own_row), 1.0
-        return terms
-
-    def post(self, k: int, own: State) -> None:
-        if own.x is not self.x or own.y is not self.y:
-            self.vectors[...] = own.x, own.y
-        np.multiply(self.vectors, self._factors, self._message)
-
-    def latest(self, name: str) -> Array:
-        return self.rows[:-4:3]
