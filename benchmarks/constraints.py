@@ -40,9 +40,9 @@ SUITES = {
 }
 
 
-def solver_and_summands(problem, max_evals=2000, tol=None, avoids=False):
+def solver_and_summands(problem, max_evals=2000, avoids=False, **public):
     shared = Parameters(problem.x0, problem.bounds)
-    public = Problem.unconstrained(shared.start)._replace(max_evals=max_evals, tol=tol)
+    public = Problem.unconstrained(shared.start)._replace(max_evals=max_evals, **public)
     public = public._replace(lower=shared.box.lower, upper=shared.box.upper) if shared.box else public
     summands = []
     for own in problem.agents:

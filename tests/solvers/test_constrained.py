@@ -1,6 +1,8 @@
 """The constrained solver and its QP, with the sums taken in one process."""
 
 import sys
+import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from rgf_mpi.core.errors import DivergenceError
 from rgf_mpi.core.limits import Limits
+from rgf_mpi.core.sets import Ball
 from rgf_mpi.numerics.queries import answer
 from rgf_mpi.numerics.requests import answered
 from rgf_mpi.solvers.constrained import qp
@@ -88,3 +91,58 @@ def test_curvature_is_learnt_from_steps_along_the_axes():
     end, z, evaluations = in_one_process(Problem("", np.zeros(1), [agent], 0))
     assert (end.status, z) == ("converged", pytest.approx([1, 1], abs=1e-8))
     assert evaluations < 50
+
+
+def onto_simplex(x):
+    means = (np.cumsum(np.sort(x)[::-1]) - 1) / np.arange(1, len(x) + 1)
+    return np.maximum(x - means.max(), 0)
+
+
+SETS = {
+    "ball": (Ball(0.6), [NonlinearConstraint(lambda z: z[:3] @ z[:3], -np.inf, 0.36)]),
+    "simplex": (onto_simplex, [LinearConstraint([1, 1, 1, 0, 0], 1, 1), LinearConstraint(np.eye(3, 5), 0)]),
+    "box": (lambda x: np.clip(x, 0, 0.4), [LinearConstraint(np.eye(3, 5), 0, 0.4)]),
+}
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 5))])
+@pytest.mark.parametrize("name", SETS)
+def test_a_projection_holds_beside_constraints_local_variables_and_a_coupling(name, seed):
+    rng, (project, same_set) = np.random.default_rng(seed), SETS[name]
+    matrices, targets, outside = rng.normal(size=(2, 6, 4)), 5 * rng.normal(size=(2, 6)), []
+
+    def cost(i, x, u):
+        outside.append(np.abs(project(x) - x).max())
+        return np.sum((matrices[i] @ np.append(x, u) - targets[i]) ** 2)
+
+    own = {"local": [0.0], "coupling": LinearConstraint([0, 0, 0, 1], 1, 1)}
+    agents = [{"cost": partial(cost, i), **own} for i in range(2)]
+    agents[1]["constraints"] = [NonlinearConstraint(lambda x, u: x[0] + u[0] ** 2, -np.inf, 0.5)]
+    problem = Problem("", project(np.full(3, 0.2)), agents, None)
+    end, z, evaluations = in_one_process(problem, project=project)
+    assert max(outside) < 1e-3
+    limits = NonlinearConstraint(lambda z: problem.limited(z)[0], *problem.limited(z)[1:])
+    with warnings.catch_warnings(action="ignore"):
+        peer = optimize.minimize(
+            lambda z: problem.cost(z) / 100, np.zeros(5), constraints=[limits, *same_set], tol=1e-13
+        )
+    assert (end.status, z) == ("converged", pytest.approx(peer.x, abs=1e-5))
+    assert project(z[:3]) == pytest.approx(z[:3], abs=1e-15)
+    assert np.abs(project(z[:3] * 1.01) - z[:3] * 1.01).max() > 0, "the set does not bind"
+    assert evaluations < 400
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("level", "status"), [(1.0, "converged"), (4.0, "infeasible")])
+def test_a_plane_meets_a_ball_or_is_found_to_miss_it(level, status):
+    """Half-spaces alone would take several times the evaluations that the ball's curvature does."""
+    target = np.arange(12.0)
+    agent = {
+        "cost": lambda x: np.sum((x - target) ** 2),
+        "constraints": LinearConstraint([[1] * 12], level, level),
+    }
+    end, z, evaluations = in_one_process(Problem("", np.zeros(12), [agent], None), project=Ball(1))
+    height, across = min(level / 12**0.5, 1), target - target.mean()
+    expected = height / 12**0.5 + (1 - height**2) ** 0.5 * across / np.linalg.norm(across)
+    assert (end.status, z) == (status, pytest.approx(expected, abs=1e-4))
+    assert evaluations < 300

@@ -68,3 +68,5 @@ FLAT = 1e-8
 ON_BOUND = 1e-7
 # How often the termination test may find a better point before the run has stalled.
 FAILED_TESTS = 6
+# A projection's curvature is measured this far outside its set, in scales.
+OUTSIDE = 1e-3

@@ -52,9 +52,10 @@ class Model(Stored):
         "precision": "_precision",
     }
 
-    def __init__(self, term: Term, evaluate: Callable[[Array], Array], longest_step: float | None) -> None:
+    def __init__(self, term: Term, evaluate: Callable[[Array], Array], shared: Problem) -> None:
         self._term, self._evaluate = term, evaluate
-        self._problem = Problem(term.start, *term.bounds, mu=longest_step)
+        self._problem = Problem(term.start, *term.bounds, mu=shared.mu)
+        self._shared = shared
         self.z, self.values = term.start, term.at_start
         self.scales = lengths(term.start, term.start, term.bounds)
         # First and second derivatives along the axes, with a row for each function.
@@ -113,6 +114,7 @@ class Model(Stored):
         points = self._term.bounds.nearest(
             self.z + np.outer(offsets, any_direction(len(self.z)) * self.scales)
         )
+        points[:, : self._term.shared] = [self._shared.nearest(z[: self._term.shared]) for z in points]
         rises = (self._evaluate(points) - self.values)[:, : self._term.functions]
         return np.asarray(rises - (points - self.z) @ self.jacobian.T)
 

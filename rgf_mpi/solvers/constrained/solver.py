@@ -9,6 +9,7 @@ from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.status import EVALUATIONS, Status, Termination
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import DEFAULT_GOAL, PRECISION
+from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.messages import Findings, conclude
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.queries import answer, ask
@@ -19,6 +20,7 @@ from rgf_mpi.solvers.constrained import constants as c
 from rgf_mpi.solvers.constrained import qp
 from rgf_mpi.solvers.constrained.lagrangian import axes, tested
 from rgf_mpi.solvers.constrained.model import any_direction, convex, lengths
+from rgf_mpi.solvers.constrained.projection import curvature, half_spaces
 from rgf_mpi.solvers.constrained.rows import Rows
 from rgf_mpi.solvers.constrained.summand import ConstrainedSummand as Agents
 from rgf_mpi.solvers.constrained.summand import Values, trust_region
@@ -58,15 +60,20 @@ class Step(NamedTuple):
 
 class ConstrainedSolver(Solver):
     SCHEMA: ClassVar = {
-        **{key: key for key in ("x", "value", "prices")},
-        **{key: f"_{key}" for key in ("range", "radius", "multiplier", "level", "previous", "failed_tests")},
+        **{key: key for key in ("x", "value", "prices", "feasible")},
+        **{
+            key: f"_{key}"
+            for key in ("range", "radius", "multiplier", "normal", "level", "previous", "failed_tests")
+        },
     }
 
     def __init__(self, problem: Problem, coupling: Limits, is_fit: bool = False) -> None:
         """is_fit says that the costs are sums of squares, whose Hessian is Gauss-Newton's."""
         super().__init__(problem)
-        self._is_fit, self._limits, self._bounds = is_fit, coupling, Limits(problem.lower, problem.upper)
+        self._is_fit, self._limits, self.feasible = is_fit, coupling, FeasibleSet(problem)
         self.prices = np.zeros(len(coupling.low))
+        # The part of the Lagrangian's gradient that comes from a projection's set.
+        self._normal = np.zeros_like(self.x)
         # The least and the greatest cost of an iterate.
         self._range = np.array([inf, -inf])
         # The trust region's radius, and the largest multiplier, which the penalty must exceed.
@@ -122,7 +129,12 @@ class ConstrainedSolver(Solver):
         if isnan(magnitude):
             return False
         cost = max(magnitude, np.ptp(self._range) if self._range[0] < inf else 0.0)
-        self._scales, self._previous = lengths(self.x, self.problem.x0, self._bounds, curvatures, cost), None
+        self._scales, self._previous = (
+            lengths(
+                self.x, self.problem.x0, Limits(self.problem.lower, self.problem.upper), curvatures, cost
+            ),
+            None,
+        )
         sums = yield from ask(Agents.describe, cost, self._scales)
         self._coupling = Rows(self._limits, sums.share_sizes, sums.share_magnitudes)
         self.value, self._violation = float(sums.values.cost), self._violation_of(sums.values)
@@ -173,26 +185,32 @@ class ConstrainedSolver(Solver):
             self._penalty = min(self._penalty * c.PENALTY_RISE, largest)
 
     def _subproblem(self, correct: bool = False) -> Asking[Step]:
-        """Agent 0's block has the bounds of x, and a variable for the change in each sum of shares."""
+        """Agent 0's block has the limits of x, and a variable for the change in each sum of shares."""
         shared, count, scales, coupling = len(self.x), len(self.prices), self._scales, self._coupling
         shares = yield from ask(Agents.pose, self._radius, self._penalty, correct, coupling.sizes)
-        room = trust_region(self._bounds, self.x, scales, self._radius).joined(coupling.room(shares))
-        rows, own, unit = np.eye(shared + count), qp.Block(shared, count), self._penalty / c.PENALTY_MARGIN
-        hessian = np.pad(self._modification * np.outer(scales, scales) / unit, (0, count))
-        weights = np.repeat([c.BOUND_WEIGHT, c.PENALTY_MARGIN], [shared, count])
-        own.load(qp.Quadratic(hessian, np.zeros(len(rows)), -rows[shared:], rows, room, weights))
+        bounds, unit = Limits(self.feasible.lower, self.feasible.upper), self._penalty / c.PENALTY_MARGIN
+        normals, room = half_spaces(self.feasible, self.x, scales, self._radius)
+        room = coupling.room(shares).joined(trust_region(bounds, self.x, scales, self._radius)).joined(room)
+        eye = np.eye(shared + count)
+        rows = np.vstack([eye[shared:], eye[:shared], normals @ eye[:shared]])
+        weights = np.where(np.arange(len(rows)) < count, c.PENALTY_MARGIN, c.BOUND_WEIGHT)
+        hessian = self._modification + convex(curvature(self.feasible, self.x, self._normal, scales))
+        scaled = np.pad(hessian * np.outer(scales, scales) / unit, (0, count))
+        own = qp.Block(shared, count)
+        own.load(qp.Quadratic(scaled, np.zeros(len(eye)), -eye[shared:], rows, room, weights))
 
         def with_own(request: Request) -> Asking[Array]:
             return answer(request, own) + (yield request)
 
         yield from relayed(qp.solve(), with_own)
-        x = self._bounds.nearest(self.x + own.step[:shared] * scales)
-        prices, moved = own.multipliers[shared:] / c.PENALTY_MARGIN, x - self.x
+        x = bounds.nearest(self.x + own.step[:shared] * scales)
+        prices, moved = own.multipliers[:count] / c.PENALTY_MARGIN, x - self.x
         self.prices = prices * self._penalty / coupling.sizes
+        self._normal = own.multipliers[count + shared :] @ normals * unit / scales
         sums = yield from ask(Agents.assess, x, self.prices, self._penalty)
         return Step(
-            x,
-            float(-sums.values.cost - moved @ self._modification @ moved / 2),
+            self.feasible.nearest(x),
+            float(-sums.values.cost - moved @ hessian @ moved / 2),
             self._violation - self._violation_of(sums.values),
             (sums.multipliers + np.sum(prices**c.NORM)) ** (1 / c.NORM),
             min((sums.local_step + np.sum((moved / scales) ** c.NORM)) ** (1 / c.NORM), self._radius),
@@ -230,7 +248,7 @@ class ConstrainedSolver(Solver):
     def _unless_escaping(self) -> Asking[Termination | None]:
         """The gradients vanish at a violation's maximum too, as at the centre of a circle to be met."""
         for offset in (c.ESCAPE, -c.ESCAPE):
-            x = self._bounds.nearest(self.x + offset * any_direction(len(self.x)) * self._scales)
+            x = self.problem.nearest(self.x + offset * any_direction(len(self.x)) * self._scales)
             values = yield from ask(Agents.try_point, x, offset)
             if self._violation_of(values) < (1 - c.ESCAPED) * self._violation:
                 self._multiplier = 0.0

@@ -77,7 +77,7 @@ class ConstrainedSummand(Summand):
 
     def __init__(self, cost: Gate, problem: Problem, term: Term) -> None:
         super().__init__(cost, problem)
-        self.term, self.model = term, Model(term, self._evaluate, problem.mu)
+        self.term, self.model = term, Model(term, self._evaluate, problem)
         if problem.guess is not None:
             # The solver's first requests evaluate it.
             self.model.z = np.append(problem.guess, term.start[term.shared :])
