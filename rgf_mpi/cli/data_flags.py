@@ -132,8 +132,8 @@ def read_data(
     else:
         _check_own_file(flags, files, team.rank)
         table = read_table(files[team.rank], 0, 1, options)
-    schemas = [Schema.from_json(one) for one in team.gather(table.schema().to_json())]
-    layout = Layout.from_json(team.broadcast(reconcile(schemas, options).to_json() if schemas else None))
+    schemas = team.gather(table.schema(), Schema)
+    layout = team.broadcast(reconcile(schemas, options) if schemas else None, Layout)
     if team.rank == 0:
         if len(files) > 1 and "{rank" not in str(flags.data):
             note(f"file -> rank: {shorten([f'{file} -> {rank}' for rank, file in enumerate(files)])}")

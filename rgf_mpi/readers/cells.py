@@ -5,6 +5,7 @@ import re
 import unicodedata
 
 from rgf_mpi.core.errors import InputError
+from rgf_mpi.core.graph import shorten
 
 _NO_LABEL = frozenset(
     {"", "?", "na", "n/a", "n.a.", "<na>", "nan", "-nan", "null", "\\n"}
@@ -12,6 +13,7 @@ _NO_LABEL = frozenset(
 )
 # These can be the name of a class, but never a number.
 _NO_NUMBER = _NO_LABEL | {"-", "--", "–", "—", ".", "none"}
+_MOST_QUOTED = 60
 _TRUTH = {"true": 1.0, "false": 0.0}
 _PLAIN = re.compile(r"[+-]?(\d+(\.\d*)?|\.\d+)([ed][+-]?\d+)?")
 _GROUPED = {
@@ -92,11 +94,11 @@ def class_name(cell: str, decimal: str = ".") -> str:
 
 
 def quoted(text: str) -> str:
-    return repr(text if len(text) <= 40 else text[:40] + "…")
+    return repr(text if len(text) <= _MOST_QUOTED else text[:_MOST_QUOTED] + "…")
 
 
 def listed(names: list[str]) -> str:
-    return ", ".join(map(quoted, names[:8])) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+    return shorten(list(map(quoted, names)))
 
 
 def column_name(header: list[str], column: int) -> str:
@@ -137,6 +139,7 @@ def find_column(path: str, flag: str, wanted: str, width: int, names: list[str] 
         raise InputError(f"{problem} is a name, but the file has no header. Give a position, 1 to {width}.")
     import difflib
 
-    close = difflib.get_close_matches(wanted, names, n=1)
-    guess = f" Did you mean {quoted(close[0])}?" if close else ""
+    guess = "".join(
+        f" Did you mean {quoted(name)}?" for name in difflib.get_close_matches(wanted, names, n=1)
+    )
     raise InputError(f"{problem} is not a column.{guess} Choose from: {listed(names)}.")

@@ -14,7 +14,9 @@ BLANKS = " "
 MOST_TITLE_LINES = 10
 # Enough rows to show what each column holds.
 SAMPLE_ROWS = 200
-_TELLING_LINES = 30
+ROWS_IN_BLOCK = 1000
+_TELLING_LINES, _TELLING_CELLS = 30, 20
+_MOST_UNCUT = 1 / 3  # of the lines, for blanks to be the separator
 _RARE_IN_CELLS = "\t;|"
 _Line = TypeVar("_Line")
 
@@ -102,10 +104,10 @@ def find_separator(sample: list[str]) -> str:
 def _fit(lines: list[str], separator: str) -> tuple[int, int, bool, int]:
     """How well a separator cuts the lines into equal rows, best of all with numbers in them."""
     split = [_words(line) if separator == BLANKS else line.split(separator) for line in lines]
-    if 3 * split.count([]) >= len(split):
+    if split.count([]) >= _MOST_UNCUT * len(split):
         split = []
     split = [cells for cells in split if len(cells) > 1 and not cells[0].endswith((",", ";"))]
-    numbers = [sum(map(is_number, islice(filter(None, cells), 20))) for cells in split]
+    numbers = [sum(map(is_number, islice(filter(None, cells), _TELLING_CELLS))) for cells in split]
     lengths = Counter(map(len, split))
     numeric = Counter(len(cells) for cells, count in zip(split, numbers, strict=True) if count)
     is_rare = bool(split) and separator in _RARE_IN_CELLS
@@ -116,4 +118,8 @@ def _words(line: str) -> list[str]:
     """Nothing, if the blanks lie inside names that something else separates, as in Bus 1,Bus 2."""
     words = line.split()
     named = "\t" in line.strip(" ") and re.search(r"[^\W\d] +\S|\S +[^\W\d]", line) and "  " not in line
-    return [] if named or any(re.search("[,;|]", w) and not is_number(w) for w in words[:20]) else words
+    return (
+        []
+        if named or any(re.search("[,;|]", w) and not is_number(w) for w in words[:_TELLING_CELLS])
+        else words
+    )

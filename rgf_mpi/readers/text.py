@@ -1,44 +1,31 @@
 """Text files as people save them: compressed, in any common encoding, with any line ending."""
 
-import codecs
 import io
+import math
 import os
 import re
 import stat
+import warnings
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
-from itertools import chain
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from rgf_mpi.core.errors import InputError
 
 FileName: TypeAlias = str | os.PathLike[str]
 
 _CHUNK = 1 << 18
+_MOST_SAMPLE_BYTES = 1 << 22
 _PACKERS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY", "lzma": rb"\xfd7zXZ\x00"}
 # UTF-32 comes first: its little-endian mark begins with that of UTF-16.
-_WIDE_ENCODINGS = ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be")
-_BINARY_FORMATS = (
-    (b"PK\x03\x04", "a zip archive. Unpack it"),
-    (b"\x28\xb5\x2f\xfd", "compressed with zstd. Unpack it, or compress it with gzip"),
-    (b"\x93NUMPY", "a NumPy .npy file. Save it with numpy.savetxt (or, for data, numpy.savez)"),
-    (b"\x89HDF", "an HDF5 file. Export it as text"),
-    (b"MATLAB 5.0 MAT", "a MATLAB file. Export it as CSV with writematrix"),
-    (b"PAR1\x15", "a Parquet file. Export it as CSV"),
-    (b"%PDF-", "a PDF document. Give the text file it was made from"),
-)
-_TEXT_CONTROLS = "\t\n\r\f\v\x1a\x1b"
-_BINARY_CONTROLS = frozenset(map(chr, range(32))) - frozenset(_TEXT_CONTROLS)
-
-
-def _as_latin_1(error: Any) -> tuple[str, int]:
-    """Other code pages use the five bytes that Windows-1252 leaves undefined, so these must stay distinct."""
-    return chr(error.object[error.start]), error.start + 1
-
-
-codecs.register_error("as-latin-1", _as_latin_1)
+_WIDE_ENCODINGS = ["utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"]
+# An editor that saves XML in a code page leaves a claim of UTF-8 standing.
+_XML_CODE_PAGE = re.compile(rb"\s*<\?xml[^>]*encoding=.(?!utf)([\w-]+)", re.IGNORECASE)
+_BINARY_CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f]")
+_START_BYTES = 4096
+_LONGEST_CAUSE = 200
 
 
 class Text:
@@ -58,7 +45,7 @@ class Text:
 
 
 class TextFile(Text):
-    """A byte-order mark decides the encoding, then `encoding`, then the bytes themselves.
+    """A byte-order mark names the encoding, or else `encoding` does, or else it is detected.
 
     What is not Unicode is taken as Windows-1252: digits and separators are the same in all code pages.
     With `unicode_first`, `encoding` holds only for a file that is not Unicode.
@@ -69,28 +56,25 @@ class TextFile(Text):
     ) -> None:
         self.path = os.fspath(path)
         check_limit(self.path, file_size(path), limit)
-        with self.bytes() as stream:
-            start = stream.read(4096)
-        for magic, advice in _BINARY_FORMATS:
-            if start.startswith(magic):
-                raise InputError(f"{self.path} is not a text file: it is {advice}.")
-        marked = next((e for e in ("utf-8", *_WIDE_ENCODINGS) if start.startswith("\ufeff".encode(e))), None)
-        given, is_utf8 = encoding and _checked_encoding(encoding), self._scan(limit)
-        found = _wide_encoding(start) or ("utf-8" if is_utf8 else None)
-        if unicode_first and found and not (found == "utf-8" and re.search(rb"[\0-\x08\x1b]", start)):
-            given = None
-        known = marked or given or found or _declared_encoding(start)
+        sample = self._sample(limit)
+        marked = next((e for e in ("utf-8", *_WIDE_ENCODINGS) if sample.startswith("\ufeff".encode(e))), None)
+        given, found = encoding and _checked_encoding(encoding), _detect_unicode(sample)
+        if not (given or found) and (declared := _XML_CODE_PAGE.match(sample)):
+            given = _checked_encoding(declared[1].decode())
+        # With escapes, what passes for ASCII is ISO 2022.
+        known = marked or ((found or given) if unicode_first and b"\x1b" not in sample else (given or found))
         self.encoding, self.is_guessed = known or "cp1252", not known
         if self.is_guessed:
             self.notes = ("not UTF-8, so read as Windows-1252, which is a guess; --encoding names another",)
-        if not _BINARY_CONTROLS.isdisjoint(start.decode(self.encoding, "ignore")):
+        if _BINARY_CONTROL.search(sample[:_START_BYTES].decode(self.encoding, "ignore")):
             raise self._not_text()
 
     def blocks(self) -> Iterator[str]:
         try:
-            yield from self._decoded("as-latin-1" if self.is_guessed else "strict")
+            # Other code pages use the five bytes that Windows-1252 leaves undefined, so these stay distinct.
+            yield from self._decoded("backslashreplace" if self.is_guessed else "strict")
         except UnicodeError:
-            lines = chain.from_iterable(map(io.StringIO, self._decoded("replace")))
+            lines = (line for block in self._decoded("replace") for line in io.StringIO(block))
             line = next((number for number, text in enumerate(lines, 1) if "\ufffd" in text), 1)
             raise InputError(
                 f"{self.path}, line {line} is not valid {self.encoding} text. "
@@ -98,44 +82,38 @@ class TextFile(Text):
             ) from None
 
     def _decoded(self, errors: str) -> Iterator[str]:
-        with self.bytes() as stream, io.TextIOWrapper(stream, self.encoding, errors) as text:  # type: ignore[type-var]
+        with self.unpacked() as stream, io.TextIOWrapper(stream, self.encoding, errors) as text:  # type: ignore[type-var]
             while block := text.read(_CHUNK) + text.readline():
                 if "\0" in block:
                     raise self._not_text()
                 # Joined files carry a mark at each joint, and DOS ends a file with Ctrl-Z.
                 yield block.replace("\ufeff", "").rstrip("\x1a")
 
-    def _scan(self, limit: int) -> bool:
-        """Refuse a file that unpacks past the limit, and tell whether it is valid UTF-8."""
-        decoder = codecs.getincrementaldecoder("utf-8")()
-        is_utf8, size = True, 0
-        with self.bytes() as stream:
-            while True:
-                chunk = stream.read(_CHUNK)
-                size += len(chunk)
-                check_limit(self.path, size, limit, " once unpacked")
-                try:
-                    if is_utf8:
-                        decoder.decode(chunk, final=not chunk)
-                except UnicodeDecodeError:
-                    is_utf8 = False
-                if not chunk:
-                    return is_utf8
+    def _sample(self, limit: int) -> bytes:
+        """The start of the file, and its later parts that are not ASCII. It is refused past the limit."""
+        with self.unpacked() as stream:
+            sample = b""
+            while chunk := stream.read(_CHUNK):
+                check_limit(self.path, stream.tell(), limit, " once unpacked")
+                # The sample must not end within a character.
+                is_full = len(sample) >= _MOST_SAMPLE_BYTES and sample[-1:].isascii()
+                if not sample or not (chunk.isascii() or is_full):
+                    sample += chunk
+        return sample
 
     @contextmanager
-    def bytes(self) -> Iterator[io.BufferedIOBase]:
-        """The file's content, unpacked."""
+    def unpacked(self) -> Iterator[io.BufferedIOBase]:
         try:
             with open(self.path, "rb") as stream:
-                start = stream.peek(8)
+                start = stream.peek()
                 packer = next((name for name, magic in _PACKERS.items() if re.match(magic, start)), None)
                 if packer is None:
                     yield stream
                     return
                 module = import_module(packer)
                 try:
-                    with module.open(stream) as unpacked:
-                        yield unpacked
+                    with module.open(stream) as content:
+                        yield content
                 except (OSError, EOFError, zlib.error, getattr(module, "LZMAError", EOFError)):
                     raise InputError(
                         f"{self.path} is a damaged or cut-off {packer} file. Copy it again."
@@ -146,31 +124,47 @@ class TextFile(Text):
             raise _unreadable(self.path, error) from None
 
     def _not_text(self) -> InputError:
-        return InputError(f"{self.path} is not a text file in {self.encoding}. Save it as UTF-8 text.")
+        return InputError(
+            f"{self.path} is not a text file. Unpack a zip archive or zstd file, and export any other "
+            "format, such as Parquet, HDF5, .npy or .mat, as CSV in UTF-8."
+        )
 
 
-def first_bytes(path: str) -> bytes:
+@contextmanager
+def parsing(problem: str, cure: str) -> Iterator[None]:
+    """On a damaged file, libraries raise nearly anything. A panic in Rust is not even an Exception."""
+    try:
+        # Their warnings concern attributes that are not used here.
+        with warnings.catch_warnings(action="ignore"):
+            yield
+    except (InputError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:
+        cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
+        raise InputError(
+            f"{problem}: {' '.join(cause.split())[:_LONGEST_CAUSE].rstrip('.')}. {cure}"
+        ) from None
+
+
+def starts_with(path: str, magic: bytes) -> bool:
     file_size(path)
     try:
         with open(path, "rb") as stream:
-            return stream.read(1024)
+            return stream.read(len(magic)) == magic
     except OSError as error:
         raise _unreadable(path, error) from None
 
 
-@contextmanager
-def open_zip(path: str, limit: int, kind: str) -> Iterator[Any]:
+def zip_members(path: str, limit: int) -> dict[str, bytes]:
+    """The name and the start of each member, if this is a zip archive, as workbooks and .npz files are."""
+    if not starts_with(path, b"PK\x03\x04"):
+        return {}
     import zipfile
-    from tokenize import TokenError
 
-    try:
-        with zipfile.ZipFile(path) as archive:
-            check_limit(path, sum(member.file_size for member in archive.infolist()), limit, " once unpacked")
-            yield archive
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, zlib.error, TokenError, OSError, EOFError, ValueError, RuntimeError):
-        raise InputError(f"{path} is a damaged or cut-off {kind}. Copy or save it again.") from None
+    problem = f"{path} is a damaged or cut-off workbook or archive"
+    with parsing(problem, "Copy or save it again."), zipfile.ZipFile(path) as archive:
+        check_limit(path, sum(member.file_size for member in archive.infolist()), limit, " once unpacked")
+        return {name: archive.open(name).read(_START_BYTES) for name in archive.namelist()}
 
 
 def fill_in(pattern: str, name: str, number: int) -> str:
@@ -195,19 +189,17 @@ def file_size(path: FileName) -> int:
     return status.st_size
 
 
-def _wide_encoding(start: bytes) -> str | None:
-    """UTF-16 or UTF-32 without a mark. Only in the right one is a good share of the characters ASCII."""
-    for encoding in _WIDE_ENCODINGS:
-        text = start.decode(encoding, "replace")
-        if "\0" not in text and len(text.encode("ascii", "ignore")) > 0.3 * len(text):
-            return encoding
-    return None
+def _detect_unicode(sample: bytes) -> str | None:
+    is_wide = b"\0" in sample
+    if sample.isascii() and not is_wide:
+        return "utf-8"  # This spares most jobs the import.
+    from charset_normalizer import from_bytes
 
-
-def _declared_encoding(start: bytes) -> str | None:
-    """The code page that an XML file names. An editor that saves in one leaves a claim of UTF-8 standing."""
-    declared = re.match(rb"\s*<\?xml[^>]*encoding=.(?!utf)([\w-]+)", start, re.IGNORECASE)
-    return _checked_encoding(declared[1].decode()) if declared else None
+    # The library's measure of disorder is made for prose, and would reject tables.
+    match = from_bytes(
+        sample, cp_isolation=_WIDE_ENCODINGS if is_wide else ["utf-8"], threshold=math.inf
+    ).best()
+    return match.encoding.replace("_", "-") if match else None
 
 
 def _checked_encoding(name: str) -> str:

@@ -6,17 +6,21 @@ from typing import Any
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.readers.cells import listed, name_key, quoted
-from rgf_mpi.readers.text import Text, TextFile, check_limit, file_size, first_bytes, open_zip
+from rgf_mpi.readers.rows import ROWS_IN_BLOCK
+from rgf_mpi.readers.text import Text, TextFile, check_limit, file_size, parsing, starts_with, zip_members
 
-_ZIP, _OLD_EXCEL = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 # calamine holds the whole rectangle that a sheet spans, and ends the process if memory runs out.
 _MOST_CELLS = 100_000_000
-_ROWS_IN_BLOCK = 1000
 
 
 def open_table(path: str, *, limit: int, sheet: str | None, flag: str, **decoding: Any) -> Text:
     """A workbook's sheet or a text file, whichever the content is. `flag` is what chooses the sheet."""
-    if _is_workbook(path, limit):
+    check_limit(path, file_size(path), limit)
+    members = zip_members(path, limit)
+    if {"xl", "content.xml"} & {name.partition("/")[0] for name in members} or starts_with(path, _OLD_EXCEL):
+        for start in members.values():
+            _check_span(path, start)
         return Sheet(path, sheet, flag)
     if sheet is not None:
         raise InputError(f"{path} is not a workbook, so {flag} does not apply. Leave it out.")
@@ -35,23 +39,16 @@ class Sheet(Text):
                 "or save the sheet as CSV."
             ) from None
         self.path = path
-        try:
-            # Given a path, calamine would go by its extension.
-            with open(path, "rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
-                name, self._rows = _chosen_sheet(path, book, wanted, flag)
-                if len(book.sheet_names) > 1 and wanted is None:
-                    self.notes = (f"read the sheet {quoted(name)}; {flag} chooses another",)
-        except (InputError, KeyboardInterrupt, SystemExit):
-            raise
-        except BaseException as error:  # A panic in Rust is not an Exception.
-            raise InputError(
-                f"{path} cannot be read as a workbook: {str(error)[:200].rstrip('.')}. "
-                "Save it again without a password, or as CSV."
-            ) from None
+        damaged = parsing(f"{path} cannot be read as a workbook", "Save it without a password, or as CSV.")
+        # Given a path, calamine would go by its extension.
+        with damaged, open(path, "rb") as stream, CalamineWorkbook.from_filelike(stream) as book:
+            name, self._rows = _chosen_sheet(path, book, wanted, flag)
+            if len(book.sheet_names) > 1 and wanted is None:
+                self.notes = (f"read the sheet {quoted(name)}; {flag} chooses another",)
 
     def blocks(self) -> Iterator[str]:
-        for start in range(0, len(self._rows), _ROWS_IN_BLOCK):
-            rows = self._rows[start : start + _ROWS_IN_BLOCK]
+        for start in range(0, len(self._rows), ROWS_IN_BLOCK):
+            rows = self._rows[start : start + ROWS_IN_BLOCK]
             yield "".join("\t".join(map(_as_text, row)) + "\n" for row in rows)
 
 
@@ -82,21 +79,6 @@ def _chosen_sheet(path: str, book: Any, wanted: str | None, flag: str) -> tuple[
             raise InputError(f"{path}: {flag} {wanted} is not a sheet. Choose from: {listed(names)}.")
         sheet = book.get_sheet_by_name(known[name_key(wanted)])
     return sheet.name, sheet.to_python(skip_empty_area=False)
-
-
-def _is_workbook(path: str, limit: int) -> bool:
-    start = first_bytes(path)
-    if not start.startswith((_ZIP, _OLD_EXCEL)):
-        return False
-    check_limit(path, file_size(path), limit)
-    if start.startswith(_OLD_EXCEL):
-        return True
-    with open_zip(path, limit, "workbook or zip archive") as archive:
-        for name in archive.namelist():
-            if name.startswith("xl/worksheets/"):
-                with archive.open(name) as member:
-                    _check_span(path, member.read(4096))
-        return any(name.startswith("xl/") or name == "content.xml" for name in archive.namelist())
 
 
 def _check_span(path: str, start_of_sheet: bytes) -> None:

@@ -30,6 +30,18 @@ def test_unicode_is_recognised(tmp_path, encoding, mark, newline, pack):
     assert read(tmp_path, pack((mark + TEXT.replace("\n", newline)).encode(encoding))) == TEXT
 
 
+@pytest.mark.parametrize("name", ["±", "m²", "Å", "“q”", "½", "–5"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-be", "cp1252"])
+def test_a_tiny_table_of_symbols_is_not_judged_as_prose(tmp_path, name, encoding):
+    text = f"{name} x\nx {name}\n"
+    assert read(tmp_path, text.encode(encoding)) == text
+
+
+def test_no_character_is_cut_in_two_for_the_detection(tmp_path):
+    text = "東京,大阪\n" * 400_000
+    assert read(tmp_path, text.encode(), limit=2**23) == text
+
+
 @pytest.mark.parametrize("packer", [bz2, lzma])
 def test_other_compressions(tmp_path, packer):
     packed = packer.compress(TEXT.encode())

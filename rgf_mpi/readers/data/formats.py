@@ -15,10 +15,9 @@ from rgf_mpi.core.errors import InputError
 from rgf_mpi.readers.cells import is_number, listed, natural_order, plain_numbers, quoted, tidy, to_number
 from rgf_mpi.readers.data.options import MAX_FEATURES, MAX_FILE_BYTES, DataOptions, check_size, choose_columns
 from rgf_mpi.readers.data.table import Schema, SparseRows, Table
-from rgf_mpi.readers.rows import Row
-from rgf_mpi.readers.text import Text, first_bytes, open_zip
+from rgf_mpi.readers.rows import ROWS_IN_BLOCK, Row
+from rgf_mpi.readers.text import Text, parsing
 
-_ROWS_IN_BLOCK = 1000
 _LIBSVM_PAIR = re.compile(r"(-?\d+|qid):[^:]*")
 _ARFF_TOKEN = re.compile(r"""'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*"|[{}]|%.*|[^\s,{}%]+""")
 _HOW_TO_SAVE = "Save dense arrays with numpy.savez(file, X=features, y=labels)."
@@ -65,7 +64,7 @@ def read_libsvm(text: Text, table: Table) -> None:
         line, _, indices, values = block[index]
         return f"line {line}, " + ("label" if column else f"feature {indices[np.argmax(np.abs(values))]}")
 
-    while block := list(islice(rows, _ROWS_IN_BLOCK)):
+    while block := list(islice(rows, ROWS_IN_BLOCK)):
         highest = max(highest, *(max(row.indices, default=0) for row in block))
         table.uses_index_zero |= any(0 in row.indices for row in block)
         # One number stands for a row's features. It is NaN if one of them is.
@@ -95,12 +94,12 @@ def _sparse_row(table: Table, line: int, words: list[str]) -> _SparseRow:
                 f"{place}: {quoted(word)} is not index:value, as a LIBSVM file needs. "
                 "Correct it, or start the line with # if it is not data."
             )
-        if len(index) > 18 or (position := int(index)) > MAX_FEATURES:
+        if float(index) > MAX_FEATURES:
             raise InputError(
                 f"{place}: index {quoted(index)} is past the limit of {MAX_FEATURES:,} features. "
                 "Number the features that are used from 1."
             )
-        indices.append(position)
+        indices.append(int(index))
         cells.append(cell)
     if len(set(indices)) < len(indices):
         raise InputError(f"{place} gives a feature twice. Keep one value for each index.")
@@ -145,7 +144,7 @@ def read_arff(text: Text, table: Table) -> None:
         source, _ = used[column]
         return f"line {block[index].line}, column {source + 1} ({quoted(names[source])})"
 
-    while block := list(islice(lines, _ROWS_IN_BLOCK)):
+    while block := list(islice(lines, ROWS_IN_BLOCK)):
         table.add(np.array(list(map(values_of, block)), float), where, has_codes=False)
 
 
@@ -196,13 +195,6 @@ def _arff_cells(place: str, tokens: list[str], declared: list[list[str]]) -> lis
     return [given.get(index, values[0] if values else "0") for index, values in enumerate(declared)]
 
 
-def is_npz(path: str) -> bool:
-    """An .xlsx file is a zip archive too, but its first member is not an array."""
-    start = first_bytes(path)
-    first_member = start[30 : 30 + int.from_bytes(start[26:28], "little")]
-    return start.startswith(b"PK\x03\x04") and first_member.endswith(b".npy")
-
-
 def read_npz(table: Table) -> None:
     """The archive holds X and y, or one table. Nothing in it is ever unpickled."""
     path, options = table.path, table.options
@@ -234,37 +226,18 @@ def read_npz(table: Table) -> None:
     def where(index: int, column: int) -> str:
         return f"row {start + index + 1}, {places[column]}"
 
-    for start in range(0, len(stored), _ROWS_IN_BLOCK):
-        block = slice(start, start + _ROWS_IN_BLOCK)
+    for start in range(0, len(stored), ROWS_IN_BLOCK):
+        block = slice(start, start + ROWS_IN_BLOCK)
         last = list(map(class_of, y[block].ravel().tolist())) if options.classify else y[block]
         table.add(np.column_stack([stored[block, columns], last]).astype(float), where)
 
 
 def _arrays(path: str) -> list[Any]:
-    with open_zip(path, MAX_FILE_BYTES, ".npz file") as archive:
-        names = archive.namelist()
-        members = {name.removesuffix(".npy").lower(): name for name in names}
-        if len(members) < len(names) or (len(names) != 1 and not {"x", "y"} <= members.keys()):
-            found = listed([name.removesuffix(".npy") for name in names])
-            raise InputError(f"{path} holds {found}, not X and y or a single table. {_HOW_TO_SAVE}")
-        chosen = names if len(names) == 1 else [members["x"], members["y"]]
-        return [_array(path, archive.open(name)) for name in chosen]
-
-
-def _array(path: str, member: Any) -> Any:
-    """NumPy allocates whatever size a header claims, so the header is checked first."""
-    npy: Any = np.lib.format
-    read_header = npy.read_array_header_1_0 if npy.read_magic(member) == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read_header(member)
-    if dtype.hasobject:
-        raise InputError(
-            f"{path} holds pickled objects, which are unsafe to load. "
-            "Convert them with .astype(float) or .astype(str), and save again."
-        )
-    if math.prod(shape) * max(dtype.itemsize, 1) > MAX_FILE_BYTES:
-        raise InputError(
-            f"{path} holds an array of shape {shape}, past the limit of {MAX_FILE_BYTES // 2**30} GiB. "
-            "Split it into a file for each agent."
-        )
-    member.seek(0)
-    return npy.read_array(member, allow_pickle=False)
+    cure = f"{_HOW_TO_SAVE} Avoid pickled objects, and mind the limit of {MAX_FILE_BYTES / 2**30:g} GiB."
+    with parsing(f"{path} cannot be read", cure), np.load(path, allow_pickle=False) as archive:
+        names = {name.lower(): name for name in archive}
+        if len(names) < len(archive) or (len(names) != 1 and not {"x", "y"} <= names.keys()):
+            raise InputError(
+                f"{path} holds {listed(list(archive))}, not X and y or one table. {_HOW_TO_SAVE}"
+            )
+        return [np.asarray(archive[names[key]]) for key in (names if len(names) == 1 else ("x", "y"))]

@@ -4,15 +4,16 @@ from collections.abc import Iterator
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.readers.data.delimited import read_delimited
-from rgf_mpi.readers.data.formats import is_arff, is_libsvm, is_npz, read_arff, read_libsvm, read_npz
+from rgf_mpi.readers.data.formats import is_arff, is_libsvm, read_arff, read_libsvm, read_npz
 from rgf_mpi.readers.data.options import MAX_FEATURES, MAX_FILE_BYTES, DataOptions
 from rgf_mpi.readers.data.table import Table
 from rgf_mpi.readers.rows import SAMPLE_ROWS, is_comment
-from rgf_mpi.readers.text import Text, file_size
+from rgf_mpi.readers.text import Text, file_size, zip_members
 from rgf_mpi.readers.workbooks import open_table
 
 _SAMPLE_CHARACTERS = 100_000
 _FEWEST_SAMPLE_LINES = 8
+_LONGEST_LINE = 40 * MAX_FEATURES
 
 
 def read_table(path: str, rank: int, size: int, options: DataOptions) -> Table:
@@ -37,7 +38,7 @@ def read_table(path: str, rank: int, size: int, options: DataOptions) -> Table:
 
 def _read(table: Table) -> None:
     path, options = table.path, table.options
-    if options.sheet is None and is_npz(path):
+    if options.sheet is None and any(name.endswith(".npy") for name in zip_members(path, MAX_FILE_BYTES)):
         return read_npz(table)
     text = open_table(
         path, limit=MAX_FILE_BYTES, sheet=options.sheet, flag="--sheet", encoding=options.encoding
@@ -60,7 +61,7 @@ def _first_lines(text: Text) -> Iterator[str]:
     """Enough of the file to tell its format."""
     lines = characters = 0
     for number, line in enumerate(text.lines(), 1):
-        if len(line) > 40 * MAX_FEATURES:
+        if len(line) > _LONGEST_LINE:
             raise InputError(
                 f"{text.path}, line {number} is too long for the limit of {MAX_FEATURES:,} features. "
                 "Put each example on a line of its own."

@@ -1,6 +1,5 @@
 """Finds the table in a text file: its separator, its width, its header and its first row of data."""
 
-import math
 import re
 from contextlib import suppress
 from itertools import dropwhile
@@ -10,6 +9,7 @@ from rgf_mpi.core.errors import InputError
 from rgf_mpi.readers.cells import is_missing, is_number, is_word, name_key, tidy
 from rgf_mpi.readers.data.options import DataOptions
 from rgf_mpi.readers.header import (
+    Parts,
     TableKind,
     commented_header,
     find_header,
@@ -19,6 +19,9 @@ from rgf_mpi.readers.header import (
 )
 from rgf_mpi.readers.rows import BLANKS, SAMPLE_ROWS, Row, Rows, find_separator, table_width, trimmed
 from rgf_mpi.readers.text import Text
+
+# A first row of 0, 1, 2, 3 is unlikely to be data. Above fractions, so are 0, 1, 2 and 1, 2, 3, 4.
+_SUSPECT_SERIES = 4
 
 
 class Shape(NamedTuple):
@@ -37,7 +40,7 @@ class _DataTable(TableKind):
     flag, most_headings = "header", SAMPLE_ROWS
 
     def __init__(self, width: int, options: DataOptions) -> None:
-        self._width, self._has_header = width, options.header
+        self.width, self._has_header = width, options.header
         self._named = {name_key(name) for name in (options.label or "", *options.drop_columns)}
 
     def is_header(self, rows: list[Row], index: int) -> bool:
@@ -49,53 +52,51 @@ class _DataTable(TableKind):
         return [column for column, cell in enumerate(cells) if is_number(cell)]
 
     def fits(self, cells: list[str], below: list[Row]) -> bool:
-        if len(cells) == self._width:
+        if len(cells) == self.width:
             return bool(cells[-1])
         # R writes no name above its row names, which count the rows or are words.
         firsts = [row.cells[0] for row in below]
         are_words = all(map(is_word, firsts)) and 0 < len(firsts) == len(set(firsts))
         are_row_names = are_words or (len(firsts) > 1 and is_series(firsts, ""))
-        is_one_short = len(cells) == self._width - 1 > 1 and all(cells)
+        is_one_short = len(cells) == self.width - 1 > 1 and all(cells)
         return is_one_short and are_row_names and self._has_header is not False
 
 
 def find_shape(text: Text, sample: list[str], options: DataOptions) -> Shape:
-    path, separator = text.path, text.separator or find_separator(sample)
+    separator = text.separator or find_separator(sample)
     rows: list[Row] = []
     with suppress(InputError):  # A quote that is not closed may only mean the end of the sample.
-        rows.extend(Rows(path, sample, separator))
-    rows = rows or list(Rows(path, sample, separator))
+        rows.extend(Rows(text.path, sample, separator))
+    rows = rows or list(Rows(text.path, sample, separator))
     width = table_width(rows)
     rows = [Row(line, trimmed(cells, width)) for line, cells in rows]
     counts = None if options.header else _line_of_counts(rows, width)
     rows = [row for row in rows if not counts or row.line > counts.line]
+
     kind = _DataTable(width, options)
-    above, header, body = find_header(path, rows, kind, options.header)
-    table = [cells for _, cells in body if len(cells) == width]
+    above, header, body = parts = find_header(text.path, rows, kind, options.header)
     names = header and [""] * (width - len(header.cells)) + header.cells
-    if header:
-        if len(header.cells) != width and not kind.fits(header.cells, body):
-            raise _header_mismatch(path, header, width)
-        _refuse_second_header(path, header, above)
-    elif options.header is not False:
-        names = commented_header(sample[: rows[0].line - 1] if rows else [], separator, width)
-    # Words with blanks between them are a title, but cells with a separator between them are not.
-    has_plain_header = header and not any(map(is_number, header.cells))
-    if body and separator != BLANKS and options.header is not False and not has_plain_header:
-        for row in [row for row in above if row != header][-1:]:
-            if sum(map(bool, row.cells)) > 1 and not any(map(is_number, row.cells)):
-                raise _header_mismatch(path, row, width)
+    if options.header is not False:
+        _check_header(text.path, parts, kind, separator)
+        names = names or commented_header(sample[: rows[0].line - 1] if rows else [], separator, width)
     if options.header is None and (doubt := _doubtful_row(header, body, names)):
-        raise kind.unsure(path, doubt)
-    empty = {c for c in range(width) if not any(cells[c] for cells in ([names, *table] if names else table))}
-    if not names:
-        # Without a header, only the columns to the left of the table are surely not features.
-        empty = set(range(min(set(range(width)) - empty, default=0)))
+        raise kind.unsure(text.path, doubt)
+
     names = list(map(tidy, names)) if names else None
+    empty = _empty_columns(names, body, width)
     index = {column for column, name in enumerate(names or ()) if is_index(name, column)} - empty
     last = header or (above[-1] if above else counts)
     has_title = len(above) > bool(header) or bool(counts)
     return Shape(separator, width, names, last.line + 1 if last else 1, index, empty, has_title, counts)
+
+
+def _empty_columns(names: list[str] | None, body: list[Row], width: int) -> set[int]:
+    table = [cells for _, cells in body if len(cells) == width]
+    filled = {column for column in range(width) if any(cells[column] for cells in table)}
+    if names:
+        return {column for column in range(width) if column not in filled and not names[column]}
+    # Without a header, only the columns to the left of the table are surely not features.
+    return set(range(min(filled, default=0)))
 
 
 def _line_of_counts(rows: list[Row], width: int) -> Row | None:
@@ -112,14 +113,23 @@ def _line_of_counts(rows: list[Row], width: int) -> Row | None:
     return rows[0] if differs else None
 
 
-def _refuse_second_header(path: str, header: Row, above: list[Row]) -> None:
-    for line, cells in above:
-        if abs(line - header.line) == 1 and len(cells) == len(header.cells) and is_word(cells[-1]):
-            first, second = sorted((line, header.line))
+def _check_header(path: str, parts: Parts, kind: _DataTable, separator: str) -> None:
+    """Refuse a header of the wrong width, even one that has passed for a title, and a second header."""
+    above, header, body = parts
+    titles = [row for row in above if row != header]
+    if header and len(header.cells) != kind.width and not kind.fits(header.cells, body):
+        raise _header_mismatch(path, header, kind.width)
+    for line, cells in titles:
+        if header and abs(line - header.line) == 1 and len(cells) == len(header.cells) and is_word(cells[-1]):
             raise InputError(
-                f"{path}: lines {first} and {second} both look like a header. "
-                "Remove the one that does not name the columns, or start it with #."
+                f"{path}: lines {min(line, header.line)} and {max(line, header.line)} both look like a "
+                "header. Remove the one that does not name the columns, or start it with #."
             )
+    # Words with blanks between them are a title, but cells with a separator between them are not.
+    if titles and body and separator != BLANKS and (not header or any(map(is_number, header.cells))):
+        cells = titles[-1].cells
+        if sum(map(bool, cells)) > 1 and not any(map(is_number, cells)):
+            raise _header_mismatch(path, titles[-1], kind.width)
 
 
 def _doubtful_row(header: Row | None, body: list[Row], names: list[str] | None) -> Row | None:
@@ -129,10 +139,11 @@ def _doubtful_row(header: Row | None, body: list[Row], names: list[str] | None) 
     if names or len(body) < 2:
         return None
     numbers = list(filter(is_number, body[0].cells))
-    has_fractions = any(is_number(c) and re.search(r"[.,]", c) for _, cells in body[1:] for c in cells[:20])
-    # The shortest count that is unlikely to be data.
-    shortest = (3 if has_fractions else 4) if numbers[:1] == ["0"] else 4 if has_fractions else math.inf
-    return body[0] if len(numbers) >= shortest and is_series(numbers, "") else None
+    if not is_series(numbers, ""):
+        return None
+    has_fractions = any(is_number(cell) and re.search("[.,]", cell) for _, cells in body for cell in cells)
+    signs = (numbers[:1] == ["0"]) + has_fractions
+    return body[0] if signs and len(numbers) + signs > _SUSPECT_SERIES else None
 
 
 def _header_mismatch(path: str, header: Row, width: int) -> InputError:

@@ -5,9 +5,8 @@ import math
 import zlib
 from array import array
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,21 +17,11 @@ from rgf_mpi.readers.cells import class_name, is_missing_class, is_number, liste
 from rgf_mpi.readers.data.options import MAX_CLASSES, DataOptions, check_size
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
+_DIGEST_DIGITS = 8  # enough to notice different headers, and too few to recover a row from
+_MOST_SHOWN_AGENTS = 16
 
 
-class _Message:
-    """What travels between agents, as a JSON object with a key for each field."""
-
-    def to_json(self) -> dict[str, Any]:
-        return {key: list(value) if isinstance(value, tuple) else value for key, value in vars(self).items()}
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> Self:
-        return cls(**{key: tuple(item) if isinstance(item, list) else item for key, item in fields.items()})
-
-
-@dataclass(frozen=True)
-class Schema(_Message):
+class Schema(NamedTuple):
     """All that leaves an agent about its file."""
 
     path: str
@@ -51,8 +40,7 @@ class Schema(_Message):
     notes: tuple[str, ...] = ()
 
 
-@dataclass(frozen=True)
-class Layout(_Message):
+class Layout(NamedTuple):
     """The meaning that all agents give to their columns and labels."""
 
     dim: int
@@ -97,8 +85,7 @@ class Table:
     def name_columns(self, names: list[str]) -> None:
         """Of the features, and then of the label."""
         if any(map(is_number, names)):
-            # Long enough to notice different headers, and too short to recover a row from.
-            digest = hashlib.sha256(repr(names).encode()).hexdigest()[:8]
+            digest = hashlib.sha256(repr(names).encode()).hexdigest()[:_DIGEST_DIGITS]
             self.columns = Schema(self.path, len(names) - 1, header_digest=digest)
         else:
             self.columns = Schema(self.path, len(names) - 1, tuple(names[:-1]), names[-1])
@@ -180,10 +167,9 @@ class Table:
             return self.columns
         notes = list(self.notes)
         for place, counts in self._dealt.items() if self.options.split_by_label else ():
-            shown = shorten(list(map(str, counts)), most=16)
+            shown = shorten(list(map(str, counts)), most=_MOST_SHOWN_AGENTS)
             notes.append(f"the agents' rows of class {quoted(self._classes[place])}: {shown}")
-        return replace(
-            self.columns,
+        return self.columns._replace(
             empty=not self.labels,
             uses_index_zero=self.uses_index_zero,
             classes=tuple(self._classes[place] for place in self._dealt),

@@ -7,8 +7,23 @@ from typing import NamedTuple
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import Network, shorten
-from rgf_mpi.readers.cells import as_number, column_name, find_column, is_infinite, is_missing, is_word
-from rgf_mpi.readers.graphs.ends import Content, find_ends, named_ends, words_of
+from rgf_mpi.readers.cells import (
+    as_number,
+    column_name,
+    find_column,
+    is_infinite,
+    is_missing,
+    is_word,
+    quoted,
+)
+from rgf_mpi.readers.graphs.ends import (
+    FEW_NODES,
+    WIDEST_PLAIN_EDGE,
+    NodeColumns,
+    find_ends,
+    named_ends,
+    words_of,
+)
 from rgf_mpi.readers.graphs.labels import LabelledEdge, node_of, rank_nodes
 from rgf_mpi.readers.graphs.options import GraphFile
 from rgf_mpi.readers.rows import Row
@@ -25,37 +40,37 @@ class Columns(NamedTuple):
 def read_edge_table(
     name: str, header: list[str], rows: list[Row], options: GraphFile, by_blanks: bool
 ) -> Network:
-    content = Content(rows)
-    header = _aligned(header, content, by_blanks)
+    table = NodeColumns(rows)
+    header = _aligned(header, table, by_blanks)
     titles = ["".join(words_of(cell)) for cell in header]
     kind = titles.index("type") if "type" in titles else None
     if chosen := options.columns:
-        places = [find_column(name, "--graph-columns", str(c), content.width, header or None) for c in chosen]
+        places = [find_column(name, "--graph-columns", str(c), table.width, header or None) for c in chosen]
         if len(set(places)) < len(places):
             raise InputError(f"{name}: --graph-columns gives one column twice. Give different ones.")
         return read_edge_list(name, rows, Columns(places[0], places[1], [*places, None][2], kind))
-    ends = find_ends(name, header, content, is_edge_list=bool(options.layout))
-    columns = Columns(*ends, _weight_column(header, titles, rows, ends, content.width, by_blanks), kind)
+    ends = find_ends(name, header, table, is_edge_list=bool(options.layout))
+    columns = Columns(*ends, _weight_column(header, titles, rows, ends, table.width, by_blanks), kind)
     network = read_edge_list(name, rows, columns)
     if columns.weight is None:
-        _refuse_listed_non_edges(name, header, content, columns, network)
-    if content.width > 2 or (header and not named_ends(header)):
-        network.notes.insert(0, _what_was_taken(name, header, columns, content.width))
+        _refuse_listed_non_edges(name, header, table, columns, network)
+    if table.width > 2 or (header and not named_ends(header)):
+        network.notes.insert(0, _what_was_taken(name, header, columns, table.width))
     return network
 
 
-def _aligned(header: list[str], content: Content, by_blanks: bool) -> list[str]:
+def _aligned(header: list[str], table: NodeColumns, by_blanks: bool) -> list[str]:
     """The header with a cell above each column, or nothing if it cannot be lined up."""
-    if len(header) + 1 == content.width > 2 and content.is_distinct(0):
+    if len(header) + 1 == table.width > 2 and table.is_distinct(0):
         # R writes no name above its row names; but neither do people above a last column of weights.
-        own, following = content.link((0, 1)), content.link((1, 2))
-        is_chain = content.is_distinct(1) and not own.loops and own.shared > following.shared
+        own, following = table.overlap((0, 1)), table.overlap((1, 2))
+        is_chain = table.is_distinct(1) and not own.loops and own.shared > following.shared
         # R counts rows from 1. pandas counts from 0, as nodes often do, so its ends must fit as well.
-        fits = not is_chain if content.column(0)[0] == 1 else following.shared >= own.shared
-        is_index = fits and content.counts_rows(0)
-        if content.could_be_ends((1, 2)) and (is_index or own.loops or (following.shared and not own.shared)):
+        fits = not is_chain if table.column(0)[0] == 1 else following.shared >= own.shared
+        is_index = fits and table.counts_rows(0)
+        if table.could_be_ends((1, 2)) and (is_index or own.loops or (following.shared and not own.shared)):
             return ["", *header]
-    if not by_blanks or len(header) <= content.width:
+    if not by_blanks or len(header) <= table.width:
         return header
     # Blanks have cut titles such as From Bus and To Bus in two.
     for pair in named_ends(header)[:1]:
@@ -63,7 +78,7 @@ def _aligned(header: list[str], content: Content, by_blanks: bool) -> list[str]:
         if other == one + 2 and header[one + 1 : one + 2] == header[other + 1 : other + 2]:
             joined = [" ".join(header[column : column + 2]) for column in (one, other)]
             header = [*header[:one], *joined, *header[other + 2 :]]
-    return header if len(header) == content.width or named_ends(header[:2]) else []
+    return header if len(header) == table.width or named_ends(header[:2]) else []
 
 
 def _weight_column(
@@ -80,23 +95,23 @@ def _weight_column(
     if header:
         return third if third + 1 == len(header) == width and not any(words) else None
     # Between blanks, a third word may be the rest of a name, and is refused as a weight.
-    return third if (by_blanks and any(words)) or (width <= 4 and not all(words)) else None
+    return third if (by_blanks and any(words)) or (width <= WIDEST_PLAIN_EDGE and not all(words)) else None
 
 
 def _refuse_listed_non_edges(
-    name: str, header: list[str], content: Content, columns: Columns, network: Network
+    name: str, header: list[str], table: NodeColumns, columns: Columns, network: Network
 ) -> None:
     """A table of all pairs of nodes has a column that says which of them are edges."""
     size = network.size
-    # A triangle is all pairs of its nodes too, so a table with each pair only one way needs four nodes.
-    if (network if size < 4 else network.both_ways()).edge_count < size * (size - 1):
+    # A triangle is all pairs of its nodes too, so only a larger table may list each pair one way.
+    if (network if size <= FEW_NODES else network.both_ways()).edge_count < size * (size - 1):
         return
-    senders, receivers = map(content.column, columns[:2])
+    senders, receivers = map(table.column, columns[:2])
     ties = []
-    for column in range(content.width):
-        cells = {str(c) for a, b, c in zip(senders, receivers, content.column(column), strict=True) if a != b}
+    for column in range(table.width):
+        cells = {str(c) for a, b, c in zip(senders, receivers, table.column(column), strict=True) if a != b}
         is_tie = {bool(as_number(cell)) for cell in cells} == {True, False} and not any(map(is_word, cells))
-        if is_tie and column not in columns and not content.counts_rows(column):
+        if is_tie and column not in columns and not table.counts_rows(column):
             ties.append(column)
     if ties:
         raise InputError(
@@ -124,12 +139,12 @@ def read_edge_list(name: str, rows: list[Row], columns: Columns) -> Network:
         if not sender or not receiver or "\n" in sender + receiver:
             raise InputError(
                 f"{name}, line {line}: an edge needs a sender and a receiver, but the line holds "
-                f"{' '.join(cells)[:60]!r}. Complete it, or start it with # to make it a comment."
+                f"{quoted(' '.join(cells))}. Complete it, or start it with # to make it a comment."
             )
         weight = number(written) if written else 1.0
         if weight is None:
             raise InputError(
-                f"{name}, line {line}: the weight {written[:40]!r} is not a finite number. "
+                f"{name}, line {line}: the weight {quoted(written)} is not a finite number. "
                 "Correct it, put quotes round names with blanks, or choose columns with --graph-columns."
             )
         edges.append((node(sender), node(receiver), weight))

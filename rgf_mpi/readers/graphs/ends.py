@@ -20,13 +20,13 @@ Pair = tuple[int, int]
 _SENDER = "source|src|from|sender|tail|origin|start|parent"
 _RECEIVER = "target|tgt|dst|dest|destination|to|receiver|head|end|child"
 # In a graph that can be used both columns hold every node, or most if each edge is listed only one way.
-_ENOUGH_SHARED = 0.5
+_MOST = 0.5
 _FEW_LOOPS = 0.1
 _MOST_SEARCHED_COLUMNS = 20
-_FEW_NODES = 3
+FEW_NODES = 3
 _STEM = 3
-# Sender, receiver, weight and time, as in KONECT.
-_WIDEST_PLAIN_EDGE = 4
+EDGE_CELLS = 3  # sender, receiver and weight
+WIDEST_PLAIN_EDGE = 4  # with a time too, as in KONECT
 
 
 def words_of(title: str) -> list[str]:
@@ -62,11 +62,12 @@ def are_alike(header: list[str], column: int) -> bool:
         share_an_end = one[:_STEM] == other[:_STEM] or one[-_STEM:] == other[-_STEM:]
         return share_an_end and min(len(one), len(other)) > _STEM
 
-    names = ["", *map(str.casefold, header), "", "", "", "", ""][column:]
-    return [alike(*names[i : i + 2]) for i in range(3)] == [False, True, False]
+    names = ["", *map(str.casefold, header), ""][column:]
+    before, between, after, *_ = *map(alike, names, names[1:]), False, False, False
+    return between and not (before or after)
 
 
-class Link(NamedTuple):
+class Overlap(NamedTuple):
     """How much two columns look like the ends of edges. Each figure is a share, from 0 to 1."""
 
     shared: float  # of their values, those that occur in both
@@ -75,28 +76,28 @@ class Link(NamedTuple):
 
     @property
     def is_simple(self) -> bool:
-        return self.loops <= _FEW_LOOPS and self.distinct > 0.5
+        return self.loops <= _FEW_LOOPS and self.distinct > _MOST
 
     @property
     def is_graph(self) -> bool:
-        return self.is_simple and self.shared >= _ENOUGH_SHARED
+        return self.is_simple and self.shared >= _MOST
 
 
-class Content:
+class NodeColumns:
     """The columns of a table, read as nodes."""
 
     def __init__(self, rows: list[Row]) -> None:
         self.width, node = max(len(cells) for _, cells in rows), cache(node_of)
         self.column = cache(lambda c: [node(cells[c]) if c < len(cells) else "" for _, cells in rows])
-        self.link = cache(self._link)
+        self.overlap = cache(self._overlap)
         self.values = cache(lambda c: set(self.column(c)) - {""})
 
-    def _link(self, pair: Pair) -> Link:
+    def _overlap(self, pair: Pair) -> Overlap:
         one, other = map(self.values, pair)
         edges: list[tuple[Hashable, ...]] = list(zip(*map(self.column, pair), strict=True))
         loops = sum(sender == receiver for sender, receiver in edges)
         shared = len(one & other) / max(len(one | other), 1)
-        return Link(shared, loops / len(edges), len(set(edges)) / len(edges))
+        return Overlap(shared, loops / len(edges), len(set(edges)) / len(edges))
 
     def holds_ids(self, column: int) -> bool:
         """Whole numbers or names, in every row."""
@@ -114,87 +115,89 @@ class Content:
 
     def could_be_ends(self, pair: Pair) -> bool:
         one, other = map(self.is_whole, pair)
-        return one == other and all(map(self.holds_ids, pair)) and self.link(pair).is_simple
+        return one == other and all(map(self.holds_ids, pair)) and self.overlap(pair).is_simple
 
     def overlapping(self, first: int) -> list[Pair]:
         """Possible ends that share nodes, from that column on: those that share many, then neighbours."""
         pairs = combinations(range(first, min(self.width, _MOST_SEARCHED_COLUMNS)), 2)
         found = [(a, b) for a, b in pairs if self.values(a) & self.values(b) and self.could_be_ends((a, b))]
-        return sorted(found, key=lambda pair: (not self.link(pair).is_graph, pair[1] - pair[0]))
+        return sorted(found, key=lambda pair: (not self.overlap(pair).is_graph, pair[1] - pair[0]))
 
 
-def find_ends(name: str, header: list[str], content: Content, *, is_edge_list: bool) -> Pair:
+def find_ends(name: str, header: list[str], table: NodeColumns, *, is_edge_list: bool) -> Pair:
     """`is_edge_list` says that the user has called it one."""
     # A first column without a name is a data frame's index.
-    first = int(content.width > 2 and bool(header) and is_index(header[0], 0))
-    plain = (first, first + 1)
-    named = named_ends(header)
-    if content.width <= first + 2:
-        return named[0] if named else plain
-    if len(named) == 1 and set(named[0]) & set(plain):
-        return named[0]
+    first = int(table.width > 2 and bool(header) and is_index(header[0], 0))
+    leading, named = (first, first + 1), named_ends(header)
+    if table.width <= first + 2 or (is_edge_list and not header):
+        return named[0] if named else leading
     if named:
-        own = content.link(plain)
-        best = max(named, key=lambda pair: (content.link(pair).is_graph, content.link(pair).shared > 0))
-        # The start and end of a friendship are not those of an edge.
-        if set(best) & set(plain) or not own.is_graph or content.link(best).shared > own.shared:
-            return best
-        if content.link(best).is_graph:
-            raise _unsure(name, header, plain, best)
-        return plain
-    if is_edge_list and not header:
-        return plain
-    nodes, rows = content.values(first) | content.values(first + 1), len(content.column(0))
+        return _by_names(name, header, table, leading, named)
+    nodes, rows = table.values(first) | table.values(first + 1), len(table.column(0))
     is_binary = nodes <= {0, 1} and rows > 2
-    # Among two or three nodes, any columns of small numbers overlap by chance. Then custom holds.
-    is_tiny = len(nodes) <= _FEW_NODES and not content.link(plain).loops and not (header and rows > 2)
-    if is_tiny and content.is_whole(*plain) and not is_binary and not are_alike(header, first + 1):
-        return plain
-    if (header or not is_binary) and (rival := _rival(name, header, content, plain)):
-        return rival
-    is_wide = content.width > first + _WIDEST_PLAIN_EDGE and not content.could_be_ends(plain)
+    # Among two or three nodes, any columns of small numbers overlap by chance.
+    is_tiny = len(nodes) <= FEW_NODES and not table.overlap(leading).loops and not (header and rows > 2)
+    if is_tiny and table.is_whole(*leading) and not is_binary and not are_alike(header, first + 1):
+        return leading
+    if (header or not is_binary) and (ends := _by_values(name, header, table, leading)) != leading:
+        return ends
+    is_wide = table.width > first + WIDEST_PLAIN_EDGE and not table.could_be_ends(leading)
     if not is_edge_list and (is_binary or is_wide):
         raise InputError(
-            f"{name} has {rows} rows of up to {content.width} entries: that is neither a square matrix nor a "
+            f"{name} has {rows} rows of up to {table.width} entries: that is neither a square matrix nor a "
             "plain edge list. If it is a matrix, remove any totals and notes. If it is a list of edges, "
             "choose the columns of sender and receiver with --graph-columns."
         )
-    return plain
+    return leading
 
 
-def _rival(name: str, header: list[str], content: Content, plain: Pair) -> Pair | None:
-    """The first two columns are the ends by custom. Others win only where these are plainly not."""
-    first, own = plain[0], content.link(plain)
-    following, is_key = (first + 1, first + 2), content.is_distinct(first)
+def _by_names(name: str, header: list[str], table: NodeColumns, leading: Pair, named: list[Pair]) -> Pair:
+    best = max(named, key=lambda pair: (table.overlap(pair).is_graph, table.overlap(pair).shared > 0))
+    own, other = table.overlap(leading), table.overlap(best)
+    if set(best) & set(leading) or not own.is_graph or other.shared > own.shared:
+        return best
+    # The start and end of a friendship are not those of an edge.
+    if other.is_graph:
+        raise _unsure(name, header, leading, best)
+    return leading
+
+
+def _by_values(name: str, header: list[str], table: NodeColumns, leading: Pair) -> Pair:
+    """The leading columns are the ends by custom. Others win only where these are plainly not."""
+    first, own = leading[0], table.overlap(leading)
+    following, is_key = (first + 1, first + 2), table.is_distinct(first)
     if are_alike(header, first) or (not is_key and (own.is_graph or (own.shared and not own.loops))):
-        return None
-    if is_key and are_alike(header, first + 1) and content.could_be_ends(following):
+        return leading
+    if is_key and are_alike(header, first + 1) and table.could_be_ends(following):
         return following
-    counts = content.counts_rows(first)
     # Numbered rows overlap with numbered nodes by chance, so what follows them comes first.
-    overlapping = content.overlapping(first + counts) or content.overlapping(first)
-    rivals = [pair for pair in overlapping if pair != plain]
+    overlapping = table.overlapping(first + table.counts_rows(first)) or table.overlapping(first)
+    rivals = [pair for pair in overlapping if pair != leading]
     # In a star, the two ends share no node.
-    rivals += filter(content.could_be_ends, [following if is_key else (first, first + 2), following])
-    if not rivals:
-        # A log repeats its edges, and has a key for each entry.
-        shares_more = content.link(following).shared > max(own.shared, _ENOUGH_SHARED)
-        if is_key and shares_more and (header or not own.shared):
-            raise _unsure(name, header, plain, following)
-        return None
-    rival, link = rivals[0], content.link(rivals[0])
-    if not own.shared and not content.is_whole(*plain):
-        if link.shared or not content.could_be_ends(plain):
-            return rival
-        is_doubtful = is_key and not content.is_whole(*rival)
-    elif own.loops > 0.5 or (header and is_key and link.is_graph and (own.loops or link.shared > own.shared)):
-        return rival
+    rivals += filter(table.could_be_ends, [following if is_key else (first, first + 2), following])
+    if rivals:
+        return _likelier(name, header, table, leading, rivals[0])
+    # A log repeats its edges, and has a key for each entry.
+    if is_key and table.overlap(following).shared > max(own.shared, _MOST) and (header or not own.shared):
+        raise _unsure(name, header, leading, following)
+    return leading
+
+
+def _likelier(name: str, header: list[str], table: NodeColumns, leading: Pair, rival: Pair) -> Pair:
+    first, own, other = leading[0], table.overlap(leading), table.overlap(rival)
+    is_key = table.is_distinct(first)
+    if not own.shared and not table.is_whole(*leading):
+        rival_wins = bool(other.shared) or not table.could_be_ends(leading)
+        is_doubtful = is_key and not table.is_whole(*rival)
     else:
-        is_doubtful = link.is_graph and link.shared >= own.shared
-        is_doubtful |= counts and first not in rival and bool(own.loops or (header and not own.is_graph))
-    if is_doubtful:
-        raise _unsure(name, header, plain, rival)
-    return None
+        fits_better = other.is_graph and (own.loops > 0 or other.shared > own.shared)
+        rival_wins = own.loops > _MOST or (bool(header) and is_key and fits_better)
+        follows_row_numbers = table.counts_rows(first) and first not in rival
+        fits_badly = bool(own.loops or (header and not own.is_graph))
+        is_doubtful = (other.is_graph and other.shared >= own.shared) or (follows_row_numbers and fits_badly)
+    if is_doubtful and not rival_wins:
+        raise _unsure(name, header, leading, rival)
+    return rival if rival_wins else leading
 
 
 def _unsure(name: str, header: list[str], one: Pair, other: Pair) -> InputError:

@@ -2,19 +2,17 @@
 
 import os
 import re
-from collections import Counter
 from pathlib import Path
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import Network
-from rgf_mpi.readers.graphs.formats import FORMATS, read_matrix_market, with_banner
+from rgf_mpi.readers.graphs.formats import FORMATS, TELLING_CHARACTERS, read_matrix_market, with_banner
 from rgf_mpi.readers.graphs.options import GraphFile
 from rgf_mpi.readers.graphs.tables import read_table
 from rgf_mpi.readers.text import FileName, TextFile
 from rgf_mpi.readers.workbooks import open_table
 
 MAX_BYTES = 128 * 2**20
-_BEYOND_ASCII = re.compile(rb"[\x80-\xff]+")
 
 _RESAVE = "which is not read. Save it as GraphML or an edge list"
 _UNSUPPORTED = {
@@ -43,10 +41,9 @@ def read_graph(file: FileName) -> Network:
     if not text.strip():
         raise InputError(f"{name} is empty. Write an edge on each line, such as '0 1'.")
     if isinstance(source, TextFile):
-        _refuse_mixed_encodings(name, source)
         network = _read_text(name, text, extension, options)
-        if source.is_guessed:
-            _refuse_split_nodes(name, text, network.labels or [])
+        if not source.encoding.lower().startswith("utf"):
+            _refuse_split_nodes(name, text, source, set(network.labels or ()))
     else:
         network = read_table(name, text, extension, options, source.separator)
     network.notes[:0] = [f"{name}: {note}" for note in source.notes]
@@ -55,7 +52,7 @@ def read_graph(file: FileName) -> Network:
 
 def _read_text(name: str, text: str, extension: str, options: GraphFile) -> Network:
     # In GML, a string of several lines may hold anything.
-    start = re.sub(r'(?<=\w )"[^"]*"', '""', text[:100_000])
+    start = re.sub(r'(?<=\w )"[^"]*"', '""', text[:TELLING_CHARACTERS])
 
     def shows(pattern: str) -> bool:
         return re.search(pattern, start, re.IGNORECASE | re.MULTILINE) is not None
@@ -97,39 +94,19 @@ def _is_metis(text: str) -> bool:
     return 0 < len(arcs) == 2 * edges and all(one != other and (other, one) in arcs for one, other in arcs)
 
 
-def _refuse_mixed_encodings(name: str, source: TextFile) -> None:
-    """Text in a code page is now and then valid UTF-8, but not mostly, and not with the same letters."""
-    if source.encoding.lower().startswith("utf"):
-        return
-    with source.bytes() as stream:
-        content = stream.read()
-    runs = Counter(_BEYOND_ASCII.findall(content))
-    letters = {run: text for run in runs if "\ufffd" not in (text := run.decode("utf-8", "replace"))}
-    others = runs.keys() - letters.keys()
-    is_mostly_utf8 = 2 * sum(runs[run] for run in letters) >= runs.total()
-    has_twins = any(text.encode(source.encoding, "replace") in others for text in letters.values())
-    if not others or not (has_twins or (is_mostly_utf8 and source.is_guessed)):
-        return
-    odd = others if is_mostly_utf8 else letters.keys()
-    place = next(found.start() for found in _BEYOND_ASCII.finditer(content) if found[0] in odd)
-    cure = "" if has_twins else ", or name the file's code page with --encoding"
-    raise InputError(
-        f"{name}, line {len(content[: place + 1].splitlines())} is {'not ' * is_mostly_utf8}in UTF-8, unlike "
-        f"other lines, so one name could become two nodes. Type its accented letters again{cure}."
-    )
-
-
-def _refuse_split_nodes(name: str, text: str, labels: list[str]) -> None:
-    """In a guessed code page, a name that occurs once and is another name but for one byte is that name."""
-    plain = {label for label in labels if label.isascii()}
-    for label in labels if plain else ():
-        parts = re.split(r"[^\0-\x7f]", label)
-        if len(parts) != 2:
-            continue
-        twins = plain.intersection(letter.join(parts).strip() for letter in ("", *map(chr, range(32, 127))))
-        if twins and text.count(label) == 1:
-            line = text.count("\n", 0, text.index(label)) + 1
-            raise InputError(
-                f"{name}, line {line}: {label!r} differs from {min(twins)!r} only by a byte that is not "
-                "UTF-8. Correct it; or, if these are two nodes, name the file's code page with --encoding."
-            )
+def _refuse_split_nodes(name: str, text: str, source: TextFile, labels: set[str]) -> None:
+    """In a file in a code page, a line of UTF-8 or a stray byte would make two nodes of one name."""
+    words = set(re.findall(r"[^\0-\x7f]+", text))
+    as_utf8 = {word: word.encode(source.encoding, "replace").decode("utf-8", "replace") for word in words}
+    odd = [min(twin, word, key=text.count) for word, twin in as_utf8.items() if twin in words]
+    if source.is_guessed and not odd:
+        not_utf8 = [word for word in words if "\ufffd" in as_utf8[word]]
+        plain = {label: re.sub(r"[^\0-\x7f]|\\x..", "", label).strip() for label in labels}
+        strays = [label for label in labels if label != plain[label] in labels and text.count(label) == 1]
+        odd = strays + (not_utf8 if 2 * len(not_utf8) <= len(words) else [])
+    if odd:
+        line = text.count("\n", 0, min(map(text.index, odd))) + 1
+        raise InputError(
+            f"{name}, line {line} seems to be in another encoding than the rest, so one name could become "
+            "two nodes. Type its accented letters again, or name the file's code page with --encoding."
+        )

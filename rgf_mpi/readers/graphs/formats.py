@@ -3,17 +3,18 @@
 import io
 import json
 import re
-import warnings
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
 from typing import Any
 from xml.etree.ElementTree import Element, fromstring
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import MAX_EDGES, Network, check_limits
-from rgf_mpi.readers.cells import as_number
+from rgf_mpi.readers.cells import as_number, quoted
 from rgf_mpi.readers.graphs.labels import ROWS_SEND, LabelledEdge, rank_named_nodes, rank_nodes, weight_of
+from rgf_mpi.readers.text import parsing
 
+TELLING_CHARACTERS = 100_000  # at the start of a file, which show its format
 _IS_DIRECTED = {"directed": True, "true": True, "1": True}
 _IS_DIRECTED |= {"undirected": False, "mutual": False, "false": False, "0": False}
 _EDGE_SECTIONS = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
@@ -21,21 +22,8 @@ _EDGE_SECTIONS = ("*arcs", "*edges", "*arcslist", "*edgeslist", "*matrix")
 _AFTER_NETWORK = ("*partition", "*vector", "*permutation", "*cluster", "*hierarchy")
 
 
-@contextmanager
-def _parsing(name: str, kind: str) -> Iterator[None]:
-    try:
-        with warnings.catch_warnings():
-            # They concern attributes that are not used here.
-            warnings.simplefilter("ignore")
-            yield
-    except InputError:
-        raise
-    except Exception as error:  # On a damaged file these parsers raise nearly anything.
-        cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
-        raise InputError(
-            f"{name} is not valid {kind}: {' '.join(cause.split())[:200].rstrip('.')}. "
-            "Export it again, or write it as an edge list."
-        ) from None
+def _parsing(name: str, kind: str) -> AbstractContextManager[None]:
+    return parsing(f"{name} is not valid {kind}", "Export it again, or write it as an edge list.")
 
 
 def read_gml(name: str, text: str) -> Network:
@@ -79,7 +67,7 @@ def read_matrix_market(name: str, text: str) -> Network:
     body = re.sub(r"(?<=[\d.])(?:[dDqQ] ?|[eE] |(?=[-+]))(?=[-+]?\d)", "e", body).replace(" +", " ")
     with _parsing(name, "Matrix Market"):
         if odd := re.search(r"[^\d\s.eE+-]\S*|\.\d*\.\S*", body):
-            raise ValueError(f"{odd[0][:20]!r} is not part of a finite number")
+            raise ValueError(f"{quoted(odd[0])} is not part of a finite number")
         content = f"{banner}\n{body}\n".encode()
         rows, columns, entries, layout, *_ = mminfo(io.BytesIO(content))
         if rows != columns:
@@ -138,7 +126,7 @@ def _links(links: list[dict[str, Any]], nodes: list[str]) -> list[LabelledEdge]:
 
 def read_xml(name: str, text: str) -> Network:
     """networkx's readers refuse a mix of directions, and skip defaults and nested graphs."""
-    is_gexf = re.search(r"<gexf\b", text[:100_000]) is not None
+    is_gexf = re.search(r"<gexf\b", text[:TELLING_CHARACTERS]) is not None
     with _parsing(name, "GEXF" if is_gexf else "GraphML"):
         # The text is decoded already, so the encoding that it declares no longer holds.
         root = fromstring(re.sub(r"\A\s*<\?xml[^>]*>", "", text))
@@ -199,49 +187,36 @@ def read_pajek(name: str, text: str) -> Network:
     """networkx's reader gives one direction to a mix of arcs and edges, and skips their lists."""
     names: dict[Hashable, str] = {}
     edges: list[LabelledEdge] = []
-    section, matrix_row = "", 0
+    section, row = "", 0
     for number, line in enumerate(text.split("\n"), start=1):
-        cells = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
+        cells = [inner or bare for inner, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
         if not cells or cells[0].startswith(("%", "#")):
             continue
         if cells[0].lower() in _AFTER_NETWORK:
             break
-        try:
+        row += 1
+        with parsing(f"{name}, line {number}", "Correct it, or export it again."):
             if cells[0].startswith("*"):
-                section, matrix_row = cells[0].lower().partition(":")[0], 0
+                section, row = cells[0].lower().partition(":")[0], 0
                 if section == "*vertices":
                     names = _declared_vertices(name, cells, names)
                 elif section not in (*_EDGE_SECTIONS, "*network"):
                     raise ValueError(f"{cells[0]} is not a known section")
             elif section == "*vertices":
-                names[_vertex(cells[0], len(names))] = cells[min(1, len(cells) - 1)]
+                names[_vertex(cells[0], len(names))] = cells[:2][-1]
             elif section in _EDGE_SECTIONS:
-                matrix_row += 1
-                cells = _without_relation(cells)
-                found = _edges_on_line(section, cells, len(names), matrix_row)
-                mirrored = [(receiver, sender, weight) for sender, receiver, weight in found]
-                edges += found + mirrored if section.startswith("*edges") else found
+                edges += (found := _edges_on_line(section, cells, len(names), row))
+                if section.startswith("*edges"):
+                    edges += [(receiver, sender, weight) for sender, receiver, weight in found]
                 check_limits(name, len(names), len(edges))
             elif cells[0].isdecimal():
                 raise ValueError("numbers must come under *Vertices, *Arcs or *Edges")
-        except InputError:
-            raise
-        except ValueError as error:
-            raise InputError(f"{name}, line {number}: {error}. Correct it, or export it again.") from None
     return rank_named_nodes(name, names, edges)
 
 
-def _without_relation(cells: list[str]) -> list[str]:
-    """A line may start with its relation, as in "2: 1 3". Relations all count alike, and at all times."""
-    text = re.sub(r"^\d+ ?: ?(?=\S)|\s\[[\d\s,*-]*\]", "", " ".join(cells))
-    return text.split() or cells
-
-
 def _declared_vertices(name: str, cells: list[str], earlier: dict[Hashable, str]) -> dict[Hashable, str]:
-    if earlier:
-        raise ValueError("a second network starts here, and a file may hold only one")
-    if len(cells) < 2 or not cells[1].isdecimal():
-        raise ValueError("*Vertices must be followed by their number")
+    if earlier or len(cells) < 2 or not cells[1].isdecimal():
+        raise ValueError("*Vertices must come only once, and be followed by their number")
     check_limits(name, int(cells[1]))
     return {vertex: str(vertex) for vertex in range(1, int(cells[1]) + 1)}
 
@@ -259,6 +234,8 @@ def _weight(cell: str) -> float:
 
 
 def _edges_on_line(section: str, cells: list[str], count: int, matrix_row: int) -> list[LabelledEdge]:
+    # A line may start with its relation, as in "2: 1 3". Relations all count alike, and at all times.
+    cells = re.sub(r"^\d+ ?: ?(?=\S)|\s\[[\d\s,*-]*\]", "", " ".join(cells)).split() or cells
     if section == "*matrix":
         if len(cells) != count or matrix_row > count:
             raise ValueError(f"the matrix must have {count} rows of {count} entries")

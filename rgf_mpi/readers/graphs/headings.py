@@ -3,11 +3,13 @@
 from itertools import zip_longest
 
 from rgf_mpi.readers.cells import is_number, is_word
-from rgf_mpi.readers.graphs.ends import named_ends
+from rgf_mpi.readers.graphs.ends import EDGE_CELLS, named_ends
 from rgf_mpi.readers.graphs.labels import node_of
 from rgf_mpi.readers.graphs.matrix import is_header_of_matrix
 from rgf_mpi.readers.header import Parts, TableKind, find_header
 from rgf_mpi.readers.rows import MOST_TITLE_LINES, SAMPLE_ROWS, Row, below_titles
+
+_MOST_COUNTS = 3  # of rows, columns and entries, as in Matrix Market
 
 
 class _GraphTable(TableKind):
@@ -30,11 +32,11 @@ class _GraphTable(TableKind):
 
     def values(self, cells: list[str], below: list[Row]) -> list[int]:
         rows = [row.cells for row in below if row.cells != cells]
-        nodes = [cell for row in rows for cell in row[:3] if cell]
+        nodes = [cell for row in rows for cell in row[:EDGE_CELLS] if cell]
         known = set(nodes)
         # An edge that touches no other stands out only where the others do touch.
         are_apart = len(known) == len(nodes) and all(map(is_word, known))
-        is_lone_edge = not rows and (self._layout or not is_word(cells[-1]) or len(cells) < 3)
+        is_lone_edge = not rows and (self._layout or not is_word(cells[-1]) or len(cells) < EDGE_CELLS)
         if is_lone_edge or (rows and are_apart and 1 < len(cells) <= len(rows[0])):
             return list(range(len(cells)))
         if len(cells) == 1:
@@ -42,7 +44,9 @@ class _GraphTable(TableKind):
         for column, cell in enumerate(cells):
             if is_word(cell) and any(cell in row[:2] or cell in row[column : column + 1] for row in rows):
                 return [column]
-        numbers = [column for column, cell in enumerate(cells[:3]) if is_number(cell) and cell in known]
+        numbers = [
+            column for column, cell in enumerate(cells[:EDGE_CELLS]) if is_number(cell) and cell in known
+        ]
         # One number may be a weight, or part of a short title.
         return [] if numbers == [2] or (len(numbers) == 1 and len(cells) < len(rows[-1])) else numbers
 
@@ -78,11 +82,16 @@ def _numbers_the_columns(cells: list[str], below: list[Row]) -> bool:
 
 def _count_lines(name: str, rows: list[Row], kind: TableKind) -> int:
     """How many first rows say only how many nodes and edges follow."""
-    lone = next((i for i, row in enumerate(rows[:3]) if len(row.cells) > 1), 0)
+    lone = next((i for i, row in enumerate(rows[:_MOST_COUNTS]) if len(row.cells) > 1), 0)
     lines = lone or 1
     counts = [node_of(cell) for _, cells in rows[:lines] for cell in cells]
     below = [cells for _, cells in rows[lines:]]
-    if len(below) < 2 or len(below[0]) < 2 or len(counts) > 3 or not all(isinstance(c, int) for c in counts):
+    if (
+        len(below) < 2
+        or len(below[0]) < 2
+        or len(counts) > _MOST_COUNTS
+        or not all(isinstance(c, int) for c in counts)
+    ):
         return 0
     if len(below) not in counts and not lone:
         return 0

@@ -20,8 +20,6 @@ _WHOLE_NUMBER = re.compile(r"([-+]?\d{1,100})([.,](?!000$)0*)?")
 
 def node_of(cell: str) -> Hashable:
     """One node for 7, 07, 7.0 and 7.000e+00, and one for all the Unicode spellings of a name."""
-    if cell.isascii() and cell.isdecimal() and len(cell) < 20:
-        return int(cell)
     cell = " ".join(unicodedata.normalize("NFKC", cell).translate(_INVISIBLE).split())
     if whole := _WHOLE_NUMBER.fullmatch(cell):
         return int(whole[1])

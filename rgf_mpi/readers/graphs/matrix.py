@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import Network, check_limits, shorten
-from rgf_mpi.readers.cells import as_number, is_number, is_word
+from rgf_mpi.readers.cells import as_number, is_number, is_word, quoted
+from rgf_mpi.readers.graphs.ends import EDGE_CELLS
 from rgf_mpi.readers.graphs.labels import ROWS_SEND, LabelledEdge, node_of, rank_nodes
 from rgf_mpi.readers.header import is_series
 from rgf_mpi.readers.rows import Row
@@ -82,10 +83,10 @@ def is_header_of_matrix(cells: list[str], below: list[Row], layout: str | None) 
         return False
     if any(len(cells) < size and all(cells) for _, cells in below):
         return False
-    if size > 3:
+    if size > EDGE_CELLS:
         return square.is_binary or square.has_empty_diagonal or is_series(cells)
     is_evident = square.is_binary or (square.has_empty_diagonal and is_series(cells))
-    return layout == "matrix" or (size == 3 and is_evident)
+    return layout == "matrix" or (size == EDGE_CELLS and is_evident)
 
 
 def _key(name: str) -> str:
@@ -116,7 +117,7 @@ def _nodes(name: str, square: Square) -> tuple[list[Hashable], list[Hashable]]:
 def _has_totals(square: Square) -> bool:
     """Whether the last row and column are the sums of the others, as in a pivot table."""
     size = len(square.rows)
-    if size < 3 or not square.row_names or square.has_empty_diagonal:
+    if size <= 2 or not square.row_names or square.has_empty_diagonal:
         return False
     number = cache(as_number)
     rows = [[number(cell) or 0 for cell in cells] for _, cells in square.rows]
@@ -148,7 +149,7 @@ def read_matrix(name: str, square: Square) -> Network:
             weight = number(cell or "0")
             if weight is None and sender != receiver:
                 raise InputError(
-                    f"{name}, line {line}: {cell[:40]!r} is not a finite number. Write 0 for no edge."
+                    f"{name}, line {line}: {quoted(cell)} is not a finite number. Write 0 for no edge."
                 )
             if weight and weight != absent:
                 edges.append((sender, receiver, weight))

@@ -6,9 +6,9 @@ from functools import cache
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import MAX_EDGES, Network
-from rgf_mpi.readers.cells import as_number, is_missing, is_number, is_word
+from rgf_mpi.readers.cells import as_number, is_missing, is_number, is_word, quoted
 from rgf_mpi.readers.graphs.edge_list import Columns, read_edge_list, read_edge_table
-from rgf_mpi.readers.graphs.ends import Content, are_alike, named_ends
+from rgf_mpi.readers.graphs.ends import EDGE_CELLS, WIDEST_PLAIN_EDGE, NodeColumns, are_alike, named_ends
 from rgf_mpi.readers.graphs.headings import find_parts
 from rgf_mpi.readers.graphs.labels import node_of, rank_nodes
 from rgf_mpi.readers.graphs.matrix import Square, find_square, read_matrix
@@ -21,6 +21,8 @@ _EXTENSIONS = {
     **dict.fromkeys((".adj", ".matrix"), "matrix"),
     ".adjlist": "lists",
 }
+# KONECT and SNAP say in their first line what follows.
+_DECLARED_KIND = re.compile(r"\s*(?:% *(sym|asym|bip)\b|# *(Undirected|Directed) graph\b)")
 _COMMENT_MARKS = ("#", "%", "//", "```", "sep=")
 _TRAILING_COMMENT = re.compile(r'\s#(\s.*|[^"\d,;\t][^",;\t]*)?$')
 # networkx.write_edgelist ends each line with a dict of attributes.
@@ -34,17 +36,23 @@ def read_table(
 ) -> Network:
     if text.count("\n") > 2 * MAX_EDGES:
         raise InputError(f"{name} has too many lines: the limit is {MAX_EDGES:,} edges. Use a smaller graph.")
-    # KONECT and SNAP say in their first line what follows.
-    declared = re.match(r"\s*(?:% *(sym|asym|bip)\b|# *(Undirected|Directed) graph\b)", text)
+    declared = _DECLARED_KIND.match(text)
     kind = (declared[1] or declared[2]) if declared else None
     if kind == "bip":
         raise InputError(f"{name} is bipartite, and numbers both sides from 1. Give each node its own id.")
     layout = "edges" if options.columns else options.layout or _EXTENSIONS.get(extension, kind and "edges")
-    lines = text.split("\n")
+    network = _read_lines(name, text.split("\n"), replace(options, layout=layout), separator)
+    if kind in ("sym", "Undirected"):
+        network = network.both_ways()
+        network.notes.append(f"the first line of {name} calls it undirected, so each edge works both ways")
+    return network
+
+
+def _read_lines(name: str, lines: list[str], options: GraphFile, separator: str | None) -> Network:
     rows, separator = _split(name, lines, separator)
-    if layout in (None, "lists") and (lists := _unpacked(rows)):
-        rows, layout = lists, "lists"
-    above, names, body = find_parts(name, rows, options.header, layout)
+    if options.layout in (None, "lists") and (lists := _unpacked(rows)):
+        rows, options = lists, replace(options, layout="lists")
+    above, names, body = find_parts(name, rows, options.header, options.layout)
     if not body:
         raise InputError(f"{name} holds no edges. Write one on each line, such as '0 1'.")
     header = names.cells if names else []
@@ -53,15 +61,12 @@ def read_table(
     if not above and options.header is None:
         comment = commented_header(lines[: body[0].line - 1], separator, len(body[0].cells)) or []
         header = comment if named_ends(comment) or options.columns else []
-    network = _read_body(name, header, body, replace(options, layout=layout), separator == BLANKS)
-    network.notes += [f"took line {line} of {name} for a heading: {' '.join(c)[:60]!r}" for line, c in above]
+    network = _read_body(name, header, body, options, separator == BLANKS)
+    network.notes += [f"took line {line} of {name} for a heading: {quoted(' '.join(c))}" for line, c in above]
     # A name may start with a mark.
     inner = range(above[-1].line if above else body[0].line, body[-1].line)
     if skipped := [i + 1 for i in inner if lines[i][:1] in "#%" and lines[i][1:2].isalnum()]:
         network.notes.append(f"skipped {len(skipped)} of {name}'s rows as comments, from line {skipped[0]}")
-    if kind in ("sym", "Undirected"):
-        network = network.both_ways()
-        network.notes.append(f"the first line of {name} calls it undirected, so each edge works both ways")
     return network
 
 
@@ -115,7 +120,7 @@ def _read_body(name: str, header: list[str], rows: list[Row], options: GraphFile
     layout = options.layout
     # A sentence is a title, even with as many words as the table has columns.
     is_sentence = by_blanks and header and header[0].istitle() and all(map(str.islower, header[1:]))
-    if is_sentence and len(header) == len(rows) > 3 and not options.header and not options.columns:
+    if is_sentence and len(header) == len(rows) > EDGE_CELLS and not options.header and not options.columns:
         header = []
     square = find_square(header, rows) if layout in (None, "matrix") else None
     if square and (layout or _is_matrix(name, header, rows, square)):
@@ -138,39 +143,26 @@ def _is_matrix(name: str, header: list[str], rows: list[Row], square: Square) ->
     if not square.is_numeric or (size == 1 and (header or square.row_names)):
         return False
     # As edges, these would have only two nodes, or a 0 in just the right row of each column.
-    is_long = size > 3 or bool(header or square.row_names)
+    is_long = size > EDGE_CELLS or bool(header or square.row_names)
     is_evident = square.is_binary or square.marks_gaps_with_minus_one
     is_evident = is_evident or (square.has_empty_diagonal and is_long)
-    if size > 2 and is_evident and (size > 3 or not named_ends(header) or max(map(len, header)) == 1):
+    if (
+        size > 2
+        and is_evident
+        and (size > EDGE_CELLS or not named_ends(header) or max(map(len, header)) == 1)
+    ):
         return True
     # Nodes can have such names too, but the ends of edges are not fractions.
     has_ends = named_ends(header) or are_alike(header, 0) or are_alike(header, 1)
-    has_ends = bool(has_ends) and sum(map(Content(rows).holds_ids, range(size))) > 1
+    has_ends = bool(has_ends) and sum(map(NodeColumns(rows).holds_ids, range(size))) > 1
     has_corner = len(header) == size or header[:1] == [""]
     if has_ends or (size == 2 and header) or not (has_corner or all(map(is_word, square.row_names))):
         return False
     if any(len(cells) < size for _, cells in square.rows):
-        return has_gaps or (size > 4 and not _could_be_lists(rows))
-    return not _could_be_edges(square) or _settle(name, square)
-
-
-def _could_be_edges(square: Square) -> bool:
-    content, size = Content(square.rows), len(square.rows)
-    if size > 4:
-        return any(content.is_whole(*pair) and content.could_be_ends(pair) for pair in ((0, 1), (1, 2)))
-    return size > 1 and content.is_whole(0, 1) and (size < 4 or content.link((0, 1)).distinct == 1)
-
-
-def _settle(name: str, square: Square) -> bool:
-    """A square that could be either is refused, unless both give one graph or its header tells."""
-    size, names = len(square.rows), square.column_names
-    if size == 2:
-        matrix, edges = read_matrix(name, square), read_edge_list(name, square.rows, Columns())
-        if (matrix.size, matrix.edges.tolist()) == (edges.size, edges.edges.tolist()):
-            return False
-    # Words name the columns of an edge list, and a matrix without zeros past them would be nearly complete.
-    is_full = all(as_number(cell) for _, cells in square.rows for cell in cells[2:])
-    if is_full and names and not is_series(names) and max(map(len, names)) > 1 and all(map(is_word, names)):
+        return has_gaps or (size > WIDEST_PLAIN_EDGE and not _could_be_lists(rows))
+    if not _could_be_edges(square):
+        return True
+    if _is_surely_edges(name, square):
         return False
     raise InputError(
         f"{name} could be a list of {size} edges or a {size} x {size} adjacency matrix. "
@@ -178,17 +170,35 @@ def _settle(name: str, square: Square) -> bool:
     )
 
 
+def _could_be_edges(square: Square) -> bool:
+    table, size = NodeColumns(square.rows), len(square.rows)
+    if size > WIDEST_PLAIN_EDGE:
+        return any(table.is_whole(*pair) and table.could_be_ends(pair) for pair in ((0, 1), (1, 2)))
+    return size > 1 and table.is_whole(0, 1) and (size <= EDGE_CELLS or table.overlap((0, 1)).distinct == 1)
+
+
+def _is_surely_edges(name: str, square: Square) -> bool:
+    """Whether both readings give one graph, or the header tells."""
+    if len(square.rows) == 2:
+        matrix, edges = read_matrix(name, square), read_edge_list(name, square.rows, Columns())
+        if (matrix.size, matrix.edges.tolist()) == (edges.size, edges.edges.tolist()):
+            return True
+    # Words name the columns of an edge list, and a matrix without zeros past them would be nearly complete.
+    names, is_full = square.column_names, all(as_number(c) for _, cells in square.rows for c in cells[2:])
+    return is_full and not is_series(names) and max(map(len, names)) > 1 and all(map(is_word, names))
+
+
 def _are_lists(name: str, header: list[str], rows: list[Row], by_blanks: bool) -> bool:
     width = max(len(cells) for _, cells in rows)
-    if width < 3 or (named_ends(header) and len(header) >= width - 1 and not _repeats(header[1:])):
+    if width < EDGE_CELLS or (named_ends(header) and len(header) >= width - 1 and not _repeats(header[1:])):
         return False
     thirds = [cell for _, cells in rows for cell in cells[2:3]]
     if _could_be_lists(rows):
         # Programs give each row of an edge list a weight, or none; only people who type one mix them.
         if _are_ragged(rows):
-            is_evident = (width > 3 or not by_blanks) and len(header) != width
+            is_evident = (width > EDGE_CELLS or not by_blanks) and len(header) != width
         else:
-            is_evident = width > 3 and len(header) < width - 1
+            is_evident = width > EDGE_CELLS and len(header) < width - 1
         if is_evident or _are_mutual(rows) or _repeats(header[1:]) or not all(map(is_number, thirds)):
             return True
     elif header or all(len(cells) in (1, width) for _, cells in rows) or not all(map(str.isdecimal, thirds)):
@@ -239,7 +249,7 @@ def _are_mutual(rows: list[Row]) -> bool:
 
 def _could_be_lists(rows: list[Row]) -> bool:
     """Each node has one row, and the cells after the second hold nodes, where an edge has its weight."""
-    if len({cells[0] for _, cells in rows}) < len(rows) or all(len(cells) < 3 for _, cells in rows):
+    if len({cells[0] for _, cells in rows}) < len(rows) or all(len(cells) < EDGE_CELLS for _, cells in rows):
         return False
     lists = _as_nodes(rows)
     if not _are_ragged(rows):
@@ -248,7 +258,11 @@ def _could_be_lists(rows: list[Row]) -> bool:
     known = {node for nodes in lists for node in nodes[:2]}
     further = [node in known and nodes.count(node) == 1 for nodes in lists for node in nodes[2:]]
     # A node that sends to nobody may have no row.
-    return 2 * sum(further) > len(further) if max(map(len, lists)) > 3 else bool(further) and all(further)
+    return (
+        2 * sum(further) > len(further)
+        if max(map(len, lists)) > EDGE_CELLS
+        else bool(further) and all(further)
+    )
 
 
 def _read_lists(name: str, rows: list[Row]) -> Network:

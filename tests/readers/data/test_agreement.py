@@ -1,8 +1,7 @@
-import json
-
 import pytest
 
 from rgf_mpi.core.errors import InputError
+from rgf_mpi.mpi import wire
 from rgf_mpi.readers.data import DataOptions, Schema, read_table
 
 
@@ -63,8 +62,8 @@ def test_sites_that_cannot_mean_the_same(load_sites, sites, flags, message):
 def test_no_value_is_in_a_schema(tmp_path, text, flags):
     (tmp_path / "site").write_text(text)
     schema = read_table(str(tmp_path / "site"), 0, 1, DataOptions(False, **flags)).schema()
-    assert Schema.from_json(json.loads(json.dumps(schema.to_json()))) == schema
-    assert "777" not in repr(schema.to_json() | {"path": ""})
+    assert wire.decode(wire.encode(schema, [Schema]), [Schema]) == schema
+    assert "777" not in repr(schema._replace(path=""))
 
 
 def test_notes_do_not_grow_with_the_agents(load_sites):

@@ -38,7 +38,7 @@ def test_an_agent_holds_only_its_share_of_a_large_file(tmp_path, load_all):
 def test_imports_stay_light():
     code = (
         "import sys, rgf_mpi.readers.data, rgf_mpi.problems.command, rgf_mpi.problems.user_cost\n"
-        "print({'mpi4py', 'scipy', 'networkx', 'pandas'} & set(sys.modules))"
+        "print({'mpi4py', 'scipy', 'networkx', 'pandas', 'charset_normalizer'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True, timeout=60) == "set()\n"
 

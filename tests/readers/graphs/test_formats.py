@@ -131,6 +131,8 @@ def test_a_code_page_is_given_or_its_guess_is_said(read):
         ("Zoë,Bob\nBob,Cy\nCy,Zoë\n".encode("cp1252") + "Cy,Zoë\n".encode(), {}, 4),
         ("Zoë,Bob\r\n".encode() + b"Bob,Cy\xff\r\n" + "Cy,Zoë\r\n".encode(), {}, 2),
         (b"Al,Bob\nBob,Cy\nCy,A\xffl\n", {}, 3),
+        (b"Al,Bob\nBob,Cy\nCy,A\x81l\n", {}, 3),
+        ("Zoë,Bob\n".encode() + "Bob,Müller\n".encode("cp1252"), {}, 2),
         (b"0 1\n1 2\xb0\n2 0\n", {}, 2),
         (b"\xef\xbb\xbfAl,Bob\nBob,A\xffl\n", {}, 2),
     ],
