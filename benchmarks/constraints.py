@@ -13,7 +13,6 @@ All run on real ranks but honesty, which gives the same solver its sums in one p
 import argparse
 import warnings
 from collections import Counter
-from operator import itemgetter
 
 import numpy as np
 from constrained_problems import dispatch, epidemic, generated, published
@@ -47,16 +46,11 @@ def solver_and_summands(problem, max_evals=2000, avoids=False, **public):
     summands = []
     for own in problem.agents:
         local = Local(own.get("local"), own.get("local_bounds"))
-        joint = Joint(
-            own["cost"],
-            shared,
-            local,
-            own.get("constraints"),
-            own.get("coupling"),
-            returns=own.get("returns", "value"),
-        )
-        gate = Evaluator(joint, False, lambda: np.inf, Failures(avoids=avoids), value_of=itemgetter(0))
-        summands.append(ConstrainedSummand(gate, public, joint.term(gate, shared.start)))
+        joint = Joint(shared, local, own.get("constraints"), own.get("coupling"))
+        reading = {"returns": own.get("returns", "value"), "functions": joint.functions}
+        term = Evaluator(joint.cost(own["cost"]), False, lambda: np.inf, Failures(avoids=avoids), **reading)
+        joint.describe(term, shared.start)
+        summands.append(ConstrainedSummand(term, public))
     return ConstrainedSolver(public, summands[0].term.coupling, "returns" in problem.agents[0]), summands
 
 
@@ -66,7 +60,7 @@ def in_one_process(problem, **options):
     while isinstance(asked := solver.ask(), Request):
         solver.tell(sum(one.reply(asked) for one in summands))
     z = np.concatenate([solver.x, *(one.model.z[len(solver.x) :] for one in summands)])
-    return asked, z, max(one.cost.count for one in summands)
+    return asked, z, max(one.term.count for one in summands)
 
 
 def run_suite(suite, seed, options):

@@ -6,7 +6,6 @@ from rgf_mpi.core.status import Termination
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.problems.evaluator import Evaluator
 from rgf_mpi.problems.failures import Failures
-from rgf_mpi.problems.outputs import RETURNS
 
 
 def problem_of(x0, lower=-np.inf, upper=np.inf, **more):
@@ -15,7 +14,7 @@ def problem_of(x0, lower=-np.inf, upper=np.inf, **more):
 
 
 def gate_of(cost, returns="residuals", avoids=False):
-    return Evaluator(cost, False, lambda: np.inf, Failures(avoids=avoids), value_of=RETURNS[returns])
+    return Evaluator(cost, False, lambda: np.inf, Failures(avoids=avoids), returns=returns)
 
 
 def adding(summands):

@@ -15,8 +15,8 @@ from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.sets import Ball, Sides
 from rgf_mpi.core.status import INTERRUPTED_EXIT_CODE, Termination
 from rgf_mpi.core.types import Array
-from rgf_mpi.engine.checking import check_settings
 from rgf_mpi.engine.declaring import declared
+from rgf_mpi.engine.plan import Plan, make_plan
 from rgf_mpi.engine.settings import DEFAULTS, Settings
 from rgf_mpi.mpi import launcher
 from rgf_mpi.mpi.ending import say
@@ -48,7 +48,7 @@ def _bounds(words: list[Any] | None) -> object:
     )
 
 
-def settings_of_flags(flags: Namespace, problem: str, x0: Array | dict[str, float]) -> Settings:
+def settings_of_flags(flags: Namespace, problem: str, x0: Array | dict[str, float]) -> Plan:
     given = {name: getattr(flags, name) for name, _, one in declared(Settings) if one.section}
     if isinstance(flags.method, str) and ":" in flags.method:
         from rgf_mpi.problems.user_cost import load_method
@@ -58,7 +58,7 @@ def settings_of_flags(flags: Namespace, problem: str, x0: Array | dict[str, floa
         del given["method"]
     if (privacy := privacy_of(flags)) and flags.data is not None:
         given["returns"] = "losses"
-    return check_settings(
+    return make_plan(
         {
             **given,
             "x0": x0,

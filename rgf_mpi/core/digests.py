@@ -18,6 +18,11 @@ def digest(*arrays: Array) -> str:
     return checksum.hexdigest()[:16]
 
 
+def token(value: object) -> int:
+    """For a roll call, in which the agents compare plain values."""
+    return int.from_bytes(hashlib.sha256(repr(value).encode()).digest()[:7])
+
+
 def of_array(values: Array) -> str:
     if len(values) and np.all(values == values[0]):
         return repr(float(values[0]))

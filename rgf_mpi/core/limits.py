@@ -1,6 +1,5 @@
-"""What an agent's own constraints and variables look like to a solver."""
+"""Limits on values, from below and from above."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -25,37 +24,4 @@ class Limits(NamedTuple):
         return Limits(np.concatenate([self.low, other.low]), np.concatenate([self.high, other.high]))
 
 
-class Own(NamedTuple):
-    """What goes with x in one agent's answer."""
-
-    local: Array = np.empty(0)
-    # Those of the Lagrangian: for the agent's own constraints, and for the coupling.
-    multipliers: Array = np.empty(0)
-    prices: Array = np.empty(0)
-
-
-class Term(NamedTuple):
-    """One agent's part of a problem, in z = (x, u). Only shared and coupling are public."""
-
-    # For each row z, and whether it is tentative: the cost, the constraints, the shares, and any residuals.
-    evaluate: Callable[[Array, bool], Array]
-    start: Array
-    at_start: Array
-    # How many entries of z are x.
-    shared: int
-    bounds: Limits
-    constraints: Limits
-    coupling: Limits
-
-    @property
-    def constraint_rows(self) -> slice:
-        return slice(1, 1 + len(self.constraints.low))
-
-    @property
-    def share_rows(self) -> slice:
-        return slice(self.constraint_rows.stop, self.constraint_rows.stop + len(self.coupling.low))
-
-    @property
-    def functions(self) -> int:
-        """How many outputs come before the residuals."""
-        return int(self.share_rows.stop)
+NO_LIMITS = Limits(np.empty(0), np.empty(0))

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from rgf_mpi.core import status
+from rgf_mpi.core.digests import token
 from rgf_mpi.core.errors import AgentError, user_failure
 from rgf_mpi.core.status import Termination
 from rgf_mpi.core.types import Array
 from rgf_mpi.engine.driver import Driver
+from rgf_mpi.engine.plan import Plan
 from rgf_mpi.engine.scipy_habits import callback_advice
-from rgf_mpi.engine.settings import Settings
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.mpi.signals import interruption
 from rgf_mpi.mpi.team import Team
@@ -32,24 +33,24 @@ class Agent:
         self,
         team: Team,
         place: Neighbourhood,
-        settings: Settings,
+        plan: Plan,
         evaluator: Evaluator,
         driver: Driver,
         totals: TotalsPost,
         rest: RestTest | None,
     ) -> None:
-        self._team, self._place, self._settings, self._rest = team, place, settings, rest
+        self._team, self._place, self._plan, self._rest = team, place, plan, rest
         self.evaluator, self.driver, self._totals = evaluator, driver, totals
         self.k = 0
         # Whether a resumed run has another tol, and so may have to go on.
         self.has_new_tol = False
-        self.trace = Trace(len(settings.x0))
+        self.trace = Trace(len(plan.x0))
         self.seconds_iterating = 0.0
         # Called with a step that all agents are known to have reached.
         self.checkpoint: Callable[[int], None] | None = None
         self.show_progress: Callable[[int, int], None] | None = None
-        self._most_steps = inf if settings.steps is None else settings.steps
-        self._most_evaluations = (settings.max_evals or 0) - settings.set_aside
+        self._most_steps = inf if plan.steps is None else plan.steps
+        self._most_evaluations = (plan.max_evals or 0) - plan.set_aside
         # Where and when this call of run() began.
         self._first_step = 0
         self._began = self._last_tick = self._checkpoint_due = 0.0
@@ -87,7 +88,7 @@ class Agent:
 
     def _agree_on(self, termination: Termination | None) -> Termination:
         team = self._team
-        if team.roll_call(hash((self.k, *(termination.message.encode() if termination else ()))) >> 2):
+        if team.roll_call(token((self.k, termination and termination.message))):
             assert termination is not None
             return termination
         ends = team.gather((self.k, termination), Termination)
@@ -107,18 +108,18 @@ class Agent:
 
     def _watch_the_clock(self, now: float) -> tuple[Termination | None, bool]:
         """Return the reason to stop, and whether to ask for a checkpoint."""
-        settings, elapsed = self._settings, now - self._began
+        plan, elapsed = self._plan, now - self._began
         self.seconds_iterating += now - self._last_tick
         self._last_tick = now
         if self.show_progress:
             self.show_progress(self.k, self.evaluator.count)
-        by_clock = self.checkpoint and settings.checkpoint_every is None and self._place.rank == 0
+        by_clock = self.checkpoint and plan.checkpoint_every is None and self._place.rank == 0
         if due := bool(by_clock and now >= self._checkpoint_due):
             self._checkpoint_due = now + min(elapsed / 2, _CHECKPOINT_INTERVAL)
         # Agreeing to stop takes as many steps as the diameter, so ask that much earlier.
         diameter = self._place.diameter
         time_to_agree = diameter * elapsed / max(self.k - self._first_step, diameter, 1)
-        return interruption(self._team.started - time_to_agree, settings.max_time), due
+        return interruption(self._team.started - time_to_agree, plan.max_time), due
 
     def _record(self) -> None:
         while self.trace.next_step <= self.k:
@@ -126,20 +127,20 @@ class Agent:
 
     def _concluded(self) -> Termination | None:
         """What the method has ended with, once any steps that the user has asked for are taken."""
-        waits = self._settings.runs_all_steps and self.k < self._most_steps
+        waits = self._plan.runs_all_steps and self.k < self._most_steps
         return None if waits else self.driver.method._termination
 
     def _out_of_evaluations(self) -> bool:
         """Whether the next step would pass max_evals."""
         count = self.evaluator.count
-        if not self._settings.constrained:
+        if not self._plan.kind.built_in:
             self._undeclared = max(self._undeclared, int(max(count - self._expected_count, 0)))
         self._expected_count = count + self.driver.method.evaluations(self.driver.own)
         return self._expected_count + self._undeclared > self._most_evaluations
 
     def result(self, termination: Termination | None = None, answer: Array | None = None) -> Result:
         """Without an answer that all agents share, x is the own iterate."""
-        parameters, (x, y) = self._settings.parameters, self.driver.vectors()
+        parameters, (x, y) = self._plan.parameters, self.driver.vectors()
         x = parameters.external(x if answer is None else answer.copy())
         result = Result(x, y, self.k, self.evaluator.count, *(termination or ())[:2])
         result.params = parameters.named(x) if parameters.names else None
@@ -189,7 +190,7 @@ class Agent:
             self._totals.forget()
             bridge.restart(x)
         self._totals.resume(*self._team.broadcast(self._totals.public()))
-        if self._settings.is_automatic:
+        if self._plan.is_automatic:
             # In formats 2 and 3, only agent 0 may know of the end.
             ended = self._team.broadcast(self.driver.method._termination, Termination)
             goes_on = ended and self._team.broadcast(self._goes_on(ended))

@@ -78,11 +78,11 @@ def run_agent(
     if (folder := arguments.get("error_folder")) is not None:
         team.keep_errors_in(folder)
     # These import mpi4py, which Team has shown to work.
-    from rgf_mpi.engine.checking import check_settings
+    from rgf_mpi.engine.plan import make_plan
     from rgf_mpi.engine.session import solve
     from rgf_mpi.problems.problem import LocalProblem
 
-    settings = check_settings(arguments)
-    if not callable(settings.cost):
-        raise InputError(f"cost must be a function of x, not {type(settings.cost).__name__}.")
-    return solve(team, LocalProblem(settings.cost), settings, note, **how)
+    plan = make_plan(arguments)
+    if not callable(plan.cost):
+        raise InputError(f"cost must be a function of x, not {type(plan.cost).__name__}.")
+    return solve(team, LocalProblem(plan.cost), plan, note, **how)

@@ -51,7 +51,7 @@ class AsynchronousAgent(Agent):
         self._spent += self._weight
 
     def _iterate(self) -> Termination | None:
-        links, callback, next_tick = self._links, self._settings.callback, 0.0
+        links, callback, next_tick = self._links, self._plan.callback, 0.0
         self._start_the_clock(monotonic())
         self._checkpoints = [self.k]
         links.begin(self.driver.own)
@@ -103,7 +103,7 @@ class AsynchronousAgent(Agent):
             return status.AT_REST
         if self.k >= self._most_steps:
             return status.STEPS
-        spent = self._settings.max_evals is not None and self._out_of_evaluations()
+        spent = self._plan.max_evals is not None and self._out_of_evaluations()
         return status.EVALUATIONS if spent else None
 
     def _settled(self) -> bool:
@@ -121,7 +121,7 @@ class AsynchronousAgent(Agent):
     def _checkpoint_is_asked_for(self, by_the_clock: bool) -> bool:
         if self._place.rank or not self.checkpoint:
             return PAUSE in self._links.markers.values()
-        last, every = self._checkpoints[-1], self._settings.checkpoint_every or inf
+        last, every = self._checkpoints[-1], self._plan.checkpoint_every or inf
         return self.k > last and (by_the_clock or self.k // every > last // every)
 
     def _pause(self) -> None:

@@ -1,4 +1,4 @@
-"""Builds the agent that the settings ask for."""
+"""Builds the agent that the plan asks for."""
 
 import copy
 from collections.abc import Callable
@@ -7,12 +7,12 @@ from importlib import import_module
 from math import inf
 from typing import Any
 
-from rgf_mpi.core.errors import AgentError, InputError, user_failure
-from rgf_mpi.core.sets import box_of
-from rgf_mpi.core.types import Array, Gate
+from rgf_mpi.core.errors import AgentError, user_failure
+from rgf_mpi.core.term import Term
+from rgf_mpi.core.types import Array
 from rgf_mpi.engine.agent import Agent
 from rgf_mpi.engine.driver import Driver
-from rgf_mpi.engine.settings import Settings
+from rgf_mpi.engine.plan import Plan
 from rgf_mpi.engine.synchronous import SynchronousAgent
 from rgf_mpi.engine.toolkit import equip
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
@@ -28,14 +28,17 @@ from rgf_mpi.network.totals import Totals, TotalsPost
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.rest import RestTest
 from rgf_mpi.privacy.secure_sum import SecureSum
-from rgf_mpi.problems.evaluator import Evaluator, Unmasked
+from rgf_mpi.problems.evaluator import Evaluator
 
 PAPER_MU = 1e-2
-# For what the cost returns: the solver at agent 0, and the part of it that each agent has.
+# For each kind of problem: the solver at agent 0, and the part of it that each agent has.
 _SOLVERS = {
     "value": ("descent:Descent", "base:Summand"),
     "losses": ("descent:Descent", "base:Summand"),
     "residuals": ("gauss_newton.solver:GaussNewton", "residuals:Residuals"),
+    "constrained": ("constrained.solver:ConstrainedSolver", "constrained.summand:ConstrainedSummand"),
+    "private": ("private:PrivateDescent", "private:PrivateSummand"),
+    "external": ("external:ExternalSolver", "base:Summand"),
 }
 # Sets the draws of lost and late messages apart from the oracle's.
 _FAULTS = 2
@@ -55,34 +58,19 @@ def _checked(name: str, schedule: Callable[[int], float], may_be_zero: bool) -> 
     return value_at
 
 
-def _given_alpha(settings: Settings) -> Callable[[int], float]:
-    given, decay = settings.step_size, settings.step_decay
+def _given_alpha(plan: Plan) -> Callable[[int], float]:
+    given, decay = plan.step_size, plan.step_decay
     if callable(given):
         return _checked("step_size", given, may_be_zero=True)
     first = 0.0 if given == "auto" else float(given)
     return lambda k: first / (k + 1) ** decay
 
 
-def _given_mu(settings: Settings) -> Mu:
-    given = settings.mu
+def _given_mu(plan: Plan) -> Mu:
+    given = plan.mu
     if callable(given):
         return _checked("mu", given, may_be_zero=False)
     return PAPER_MU if isinstance(given, str) else given
-
-
-def public_problem(settings: Settings, start: Array) -> Problem:
-    box, problem = box_of(settings.project), Problem.unconstrained(start)
-    return problem._replace(
-        lower=box.lower if box else problem.lower,
-        upper=box.upper if box else problem.upper,
-        project=None if settings.project is box else settings.project,
-        tol=settings.tol,
-        mu=settings.mu if isinstance(settings.mu, float) else None,
-        max_evals=inf if settings.max_evals is None else settings.max_evals - settings.set_aside,
-        workers=settings.workers,
-        names=settings.parameters.names,
-        logs=tuple(settings.parameters.is_log.nonzero()[0].tolist()),
-    )
 
 
 def _load(home: str) -> Any:
@@ -91,84 +79,78 @@ def _load(home: str) -> Any:
     return getattr(import_module(f"rgf_mpi.solvers.{module}"), name)
 
 
-def _parts(settings: Settings, rank: int, gate: Gate, problem: Problem) -> Any:
-    if settings.constrained:
-        return settings.constrained.parts(problem)
-    solver, summand = _SOLVERS[settings.returns]
-    arguments: tuple[Any, ...] = ()
-    if settings.kind is EXTERNAL:
-        solver, summand, arguments = "external:ExternalSolver", "base:Summand", (settings.method,)
-    if settings.privacy:
-        solver, summand = "private:PrivateDescent", "private:PrivateSummand"
-        arguments = (settings.privacy.rounds,)
-    return _load(summand)(gate, problem), None if rank else _load(solver)(problem, *arguments)
+def _solver_parts(plan: Plan, rank: int, term: Term, problem: Problem) -> Any:
+    """This agent's summand and, on agent 0, the solver."""
+    kind, arguments = plan.returns, list[Any]()
+    if plan.kind is EXTERNAL:
+        kind, arguments = "external", [plan.method]
+    elif plan.privacy:
+        kind, arguments = "private", [plan.privacy.rounds]
+    elif plan.has_own_parts:
+        kind, arguments = "constrained", [term.coupling, plan.returns == "residuals"]
+    solver, summand = _SOLVERS[kind]
+    own = problem._replace(max_evals=min(problem.max_evals, plan.own_budget(len(term.start))))
+    return _load(summand)(term, own), None if rank else _load(solver)(problem, *arguments)
 
 
-def _given_steps(settings: Settings, gate: Any, key: list[int]) -> Steps:
-    dim, alpha, mu, project = len(settings.x0), _given_alpha(settings), _given_mu(settings), settings.project
-    sampling = key, dim, settings.oracle, settings.directions, mu
-    if settings.privacy:
+def _given_steps(plan: Plan, agents: int, term: Any, key: list[int]) -> tuple[Method, Steps]:
+    # A copy, so that the caller's object can serve another run.
+    method = copy.copy(plan.kind.home) if isinstance(plan.kind.home, Method) else plan.kind.load()()
+    dim, alpha, mu, project = len(plan.x0), _given_alpha(plan), _given_mu(plan), plan.project
+    sampling = key, dim, plan.oracle, plan.directions, mu
+    if plan.has_own_parts:
+        from rgf_mpi.methods.constrained.law import ConstrainedSurplus, GivenConstrainedSteps, Law
+
+        law = Law(
+            term, agents, key, plan.directions, plan.oracle == "two-sided", plan.problem(plan.x0).project
+        )
+        steps = GivenConstrainedSteps(law, alpha, mu)
+        return ConstrainedSurplus(len(term.coupling.low), steps.move), steps
+    if plan.privacy:
         from rgf_mpi.methods.private import PrivateSteps, private_oracle
 
-        return PrivateSteps(gate, private_oracle(gate, *sampling), alpha, project)
-    oracle = CoordinateOracle(gate, dim, mu) if settings.oracle == "coordinate" else Oracle(gate, *sampling)
-    if settings.on_failure == "avoid":
+        return method, PrivateSteps(term, private_oracle(term, *sampling), alpha, project)
+    oracle = CoordinateOracle(term, dim, mu) if plan.oracle == "coordinate" else Oracle(term, *sampling)
+    if plan.on_failure == "avoid":
         from rgf_mpi.methods.avoiding import AvoidingSteps
 
-        return AvoidingSteps(oracle, alpha, project, key)
-    return GivenSteps(oracle, alpha, project)
+        return method, AvoidingSteps(oracle, alpha, project, key)
+    return method, GivenSteps(oracle, alpha, project)
 
 
-def _method_and_steps(
-    team: Team,
-    settings: Settings,
-    place: Neighbourhood,
-    evaluator: Evaluator,
-    totals: Totals,
-    start: Array | None,
-    key: list[int],
+def _automatic_steps(
+    team: Team, plan: Plan, place: Neighbourhood, term: Term, masked: Term, totals: Totals, start: Array
 ) -> tuple[Method, Steps]:
-    kind, constrained = settings.kind, settings.constrained
-    # A copy, so that the caller's object can serve another run.
-    method = copy.copy(kind.home) if isinstance(kind.home, Method) else kind.load()()
-    if start is None:
-        if constrained:
-            return constrained.given_steps(_given_alpha(settings), _given_mu(settings), key)
-        return method, _given_steps(settings, evaluator, key)
-    problem = public_problem(settings, start)
+    """A solver gets the term without its mask, which in a secure sum would hide nothing and cost digits."""
     from rgf_mpi.methods.automatic import AutomaticSteps
     from rgf_mpi.methods.bridge import Bridge
     from rgf_mpi.methods.coordinated import Coordinated
 
-    rounds, reason, gate = None, settings.lacking, evaluator if settings.privacy else Unmasked(evaluator)
-    if kind.steps == "fitted" and not reason:
+    problem, rounds, reason = plan.problem(start), None, plan.lacking
+    if plan.kind.steps == "fitted" and not reason:
         from rgf_mpi.engine.leaderless import rounds_of, why_too_slow
 
-        reason = why_too_slow(place) if settings.has_solver else ""
-        rounds = None if reason else rounds_of(team, settings, place, evaluator, problem)
-    bridge = (
-        partial(Bridge, totals, parts=partial(_parts, settings, place.rank, gate))
-        if settings.has_solver
-        else None
-    )
-    steps = AutomaticSteps(
-        problem, evaluator, totals, rounds, bridge, inf if settings.steps is None else settings.steps, reason
-    )
+        reason = why_too_slow(place) if plan.has_solver else ""
+        rounds = None if reason else rounds_of(team, plan, place, masked, problem)
+    parts = partial(_solver_parts, plan, place.rank, term)
+    bridge = partial(Bridge, totals, parts=parts) if plan.has_solver else None
+    most_steps = inf if plan.steps is None else plan.steps
+    steps = AutomaticSteps(problem, term, totals, rounds, bridge, most_steps, reason)
     return rounds.method if rounds else Coordinated(), steps
 
 
-def _links(team: Team, settings: Settings, place: Neighbourhood, layout: Layout, key: list[int]) -> Links:
-    if settings.message_loss or settings.message_delay:
+def _links(team: Team, plan: Plan, place: Neighbourhood, layout: Layout, key: list[int]) -> Links:
+    if plan.message_loss or plan.message_delay:
         from rgf_mpi.network.lossy import LossyLinks
 
         faults = [*key[:-1], _FAULTS]
-        return LossyLinks(team, place, layout, settings.message_loss, settings.message_delay, faults)
+        return LossyLinks(team, place, layout, plan.message_loss, plan.message_delay, faults)
     links: list[Links]
-    is_linear = settings.kind.linear and not settings.is_automatic and len(place.phases) == 1
-    if settings.compress:
+    is_linear = plan.kind.linear and not (plan.is_automatic or plan.has_own_parts) and len(place.phases) == 1
+    if plan.compress:
         from rgf_mpi.network.compressed import CompressedLinks
 
-        links = [CompressedLinks(team, one, layout, compressor_of(settings.compress)) for one in place.phases]
+        links = [CompressedLinks(team, one, layout, compressor_of(plan.compress)) for one in place.phases]
     else:
         links = [PerfectLinks(team, phase, layout, is_linear) for phase in place.phases]
     return links[0] if len(links) == 1 else LinksInTurn(links)
@@ -176,43 +158,42 @@ def _links(team: Team, settings: Settings, place: Neighbourhood, layout: Layout,
 
 def build_agent(
     team: Team,
-    settings: Settings,
+    plan: Plan,
     place: Neighbourhood,
     evaluator: Evaluator,
+    masked: Term,
     sums: SecureSum,
     start: Array | None,
     key: list[int],
 ) -> Agent:
     """All agents call this together. Without a step size, start is the point that they share."""
-    kind, x0 = settings.kind, settings.x0
+    kind, x0 = plan.kind, plan.x0
     # Without a solver no built-in method sums anything, which spares the set-up a collective.
-    sums_nothing = kind.built_in and not settings.has_solver and not settings.asynchronous
+    sums_nothing = kind.built_in and not plan.has_solver and not plan.asynchronous
     pads = None if sums_nothing else sums.pads
-    post = TotalsPost(place, pads, in_step=not settings.asynchronous)
+    post = TotalsPost(place, pads, in_step=not plan.asynchronous)
     totals = Totals(post)
-    method, steps = _method_and_steps(team, settings, place, evaluator, totals, start, key)
+    if start is None:
+        method, steps = _given_steps(plan, team.size, masked, key)
+    else:
+        method, steps = _automatic_steps(team, plan, place, evaluator, masked, totals, start)
     if not kind.built_in:
-        equip(method, team, place, _given_mu(settings), key)
-    driver = Driver(method, steps, place, evaluator, totals)
-    driver.start(x0 if start is None else start, stored=settings.out is not None)
+        equip(method, team, place, _given_mu(plan), key)
+    driver = Driver(method, steps, place, masked, totals)
+    driver.start(x0 if start is None else start, stored=plan.out is not None)
 
     pulls, rest = method.pulls, None
-    if settings.tol is not None and start is None:
+    if plan.tol is not None and start is None:
         name = driver.pulled_copy_of_x()
-        rest = RestTest(settings.tol, x0, place.diameter, place.gap, steps.alpha, name)
+        rest = RestTest(plan.tol, x0, place.diameter, place.gap, steps.alpha, name)
         pulls = pulls if name in (*pulls, *method.gathers) else (*pulls, name)
     layout = Layout(pulls, method.pushes, driver.own, method.gathers, method.scatters, place.targets)
     if not kind.built_in:
         team.require_same({"what the method sends": layout.fields})
-    parts = team, place, settings, evaluator, driver, post, rest
-    if settings.asynchronous:
+    parts = team, place, plan, evaluator, driver, post, rest
+    if plan.asynchronous:
         from rgf_mpi.engine.asynchronous import AsynchronousAgent
         from rgf_mpi.network.asynchronous import AsynchronousLinks
 
-        if len(place.phases) > 1:
-            raise InputError(
-                "asynchronous cannot be combined with a graph that changes with each step, since the agents "
-                "share no step. Give the union of the graphs, such as exponential for one-peer."
-            )
         return AsynchronousAgent(AsynchronousLinks(team, place, layout, post), *parts)
-    return SynchronousAgent(_links(team, settings, place, layout, key), *parts)
+    return SynchronousAgent(_links(team, plan, place, layout, key), *parts)

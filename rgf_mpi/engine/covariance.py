@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgf_mpi.core.types import Array, Gate
-from rgf_mpi.engine.choose import public_problem
-from rgf_mpi.engine.settings import Settings
+from rgf_mpi.core.term import Wrapped
+from rgf_mpi.core.types import Array
+from rgf_mpi.engine import collective
+from rgf_mpi.engine.ending import Ending
+from rgf_mpi.engine.plan import Plan
+from rgf_mpi.engine.summary import Answer
 from rgf_mpi.mpi.team import Team
-from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Request, answered
+from rgf_mpi.numerics.requests import Asking
 from rgf_mpi.privacy.secure_sum import SecureSum
 from rgf_mpi.problems.evaluator import Evaluator
 from rgf_mpi.problems.parameters import Parameters
@@ -19,7 +21,6 @@ from rgf_mpi.solvers.base import Summand
 from rgf_mpi.solvers.covariance import evaluations_to_reserve
 from rgf_mpi.solvers.covariance.hessian import Hessian
 from rgf_mpi.solvers.covariance.jacobian import Jacobian
-from rgf_mpi.solvers.covariance.profile import ProfiledResiduals, ProfiledValues
 from rgf_mpi.solvers.covariance.stencil import Defect, Spread, Stencil
 from rgf_mpi.solvers.residuals import Residuals
 
@@ -44,97 +45,75 @@ class Uncertainty(NamedTuple):
     # For the run's message: which standard errors are missing, and why.
     remark: str
 
-    def stored(self) -> dict[str, Any]:
-        """For result.json, which has null for NaN."""
-        covariance = [[None if isnan(one) else one for one in row] for row in self.covariance.tolist()]
-        stderr = [row["stderr"] for row in self.estimates["rows"]]
-        return {"covariance": covariance, "stderr": stderr, "estimates": self.estimates}
+
+class _Budgeted(Wrapped):
+    """It keeps within max_evals, tries a point as often as the answer, and survives any failure."""
+
+    def __init__(self, evaluator: Evaluator, plan: Plan) -> None:
+        def evaluate(points: Array, tentative: bool) -> Array:
+            rows = [np.full(1, nan)] * len(points)
+            for _ in range(plan.tries_at_the_answer):
+                left = [index for index, row in enumerate(rows) if isnan(row[0])]
+                self.is_spent |= evaluator.count + len(left) > (
+                    inf if plan.max_evals is None else plan.max_evals
+                )
+                if self.is_spent or not left:
+                    break
+                for index, row in zip(left, evaluator.evaluate(points[left], gaps=True), strict=True):
+                    rows[index] = row
+            return np.array([np.broadcast_to(row, evaluator.width) for row in rows])
+
+        super().__init__(evaluator, evaluate)
+        self.is_spent = False
 
 
-class _OutOfBudgetError(Exception):
-    """All agents raise this in the same round."""
-
-
-class _Budgeted(Gate):
-    """A gate without masks, which evaluates nothing beyond max_evals, and where no failure ends the job."""
-
-    def __init__(self, evaluator: Evaluator, settings: Settings) -> None:
-        self._evaluator, self._tries = evaluator, settings.tries_at_the_answer
-        self._max_evals = inf if settings.max_evals is None else settings.max_evals
-        self.count, self.is_spent = evaluator.count, False
-
-    def outputs(self, points: Array, tentative: bool = False) -> Array:
-        rows = [np.full(1, nan)] * len(points)
-        for _ in range(self._tries):
-            left = [index for index, row in enumerate(rows) if np.isnan(row).any()]
-            self.is_spent |= self.count + len(left) > self._max_evals
-            if self.is_spent or not left:
-                break
-            self.count += len(left)
-            for index, row in zip(left, self._evaluator.outputs(points[left], gaps=True), strict=True):
-                rows[index] = row
-        return np.array(np.broadcast_arrays(*rows))
-
-    def __call__(self, points: Array, tentative: bool = False) -> list[float]:
-        """Only for a value or losses."""
-        return list(self.outputs(points).sum(axis=1))
-
-
-def _summand(
-    gate: _Budgeted, problem: Problem, x: Array, of_residuals: bool, local: Problem | None
-) -> Summand:
-    if local is None or not len(local.x0):
-        return (Residuals if of_residuals else Summand)(gate, problem)
-    return (ProfiledResiduals if of_residuals else ProfiledValues)(gate, problem, x, Stencil(local, local.x0))
-
-
-def estimate_uncertainty(
-    team: Team,
-    sums: SecureSum,
-    settings: Settings,
-    evaluator: Evaluator,
-    x: Array,
-    *,
-    interrupted: bool = False,
-    squares: int | None = None,
-    local: Problem | None = None,
-) -> Uncertainty:
-    """All agents call this together.
-
-    Where the cost is a value that sums so many squares, their variance is estimated as for residuals. With
-    local, whose x0 is this agent's own variables at the answer, the evaluator takes rows (x, u).
-    """
-    parameters, of_residuals = settings.parameters, settings.returns == "residuals"
-    if interrupted:
-        return _without_errors(parameters, x, _INTERRUPTED)
+def add_covariance(team: Team, sums: SecureSum, plan: Plan, squares: int | None, ending: Ending) -> None:
+    """Where the cost is a value that sums so many squares, their variance is estimated as for residuals."""
+    assert ending.answer is not None
     team.position = "while finding the covariance"
-    gate, problem = _Budgeted(evaluator, settings), public_problem(settings, settings.x0)
-    count = None if squares is None else int(sums.total(squares))
-    summand = _summand(gate, problem, x, of_residuals, local)
+    if ending.termination.interrupted:
+        found = _without_errors(plan.parameters, ending.answer.x, _INTERRUPTED)
+    else:
+        found = _estimated(team, sums, plan, squares, ending, ending.answer)
+    ending.remark(found.remark)
+    ending.fields.update(covariance=found.covariance, stderr=found.stderr, estimates=found.estimates)
+    # result.json has null for NaN.
+    ending.stored.update(
+        covariance=[[None if isnan(one) else one for one in row] for row in found.covariance.tolist()],
+        stderr=[row["stderr"] for row in found.estimates["rows"]],
+        estimates=found.estimates,
+    )
 
-    def add_up(request: Request) -> Array:
-        reply = summand.reply(request)
-        if sums.any(gate.is_spent):
-            raise _OutOfBudgetError
-        return sums.total(reply)
 
-    def ask(request: Request) -> Array:
-        team.broadcast(request.encode())
-        return add_up(request)
+def _estimated(
+    team: Team, sums: SecureSum, plan: Plan, squares: int | None, ending: Ending, answer: Answer
+) -> Uncertainty:
+    term, of_residuals, x = _Budgeted(ending.term, plan), plan.returns == "residuals", answer.x
+    stencil, count = Stencil(plan.problem(plan.x0), x), float(sums.total(nan if squares is None else squares))
 
-    # Agent 0 broadcasts each request, and at last what it has found.
-    news: Any = None
-    try:
-        if team.rank == 0:
-            stencil = Stencil(problem, x)
-            solver = Jacobian(stencil) if of_residuals else Hessian(stencil, count)
-            news = tuple(_in_users_units(parameters, x, answered(solver.spread(), ask)))
-        while isinstance(news := team.broadcast(news), np.ndarray):
-            add_up(Request.decode(news))
-            news = None
-        return Uncertainty(*news)
-    except _OutOfBudgetError:
-        return _without_errors(parameters, x, _NO_BUDGET.format(evaluations_to_reserve(len(x), of_residuals)))
+    def spread(stencil: Stencil, more_squares: int = 0) -> Asking[Spread]:
+        squares = None if isnan(count) else int(count) + more_squares
+        return (Jacobian(stencil) if of_residuals else Hessian(stencil, squares)).spread()
+
+    summand, asking = (Residuals if of_residuals else Summand)(term, stencil.problem), spread(stencil)
+    if plan.has_own_parts:
+        from rgf_mpi.solvers.covariance.binding import Restriction
+
+        with np.errstate(all="ignore"):
+            restriction = Restriction(
+                term, stencil, ending.steps.own, answer.outputs, of_residuals, sums.total
+            )
+        summand, asking = restriction.summand, restriction.spread(spread)
+
+    def solve() -> Asking[Uncertainty]:
+        return _in_users_units(plan.parameters, x, (yield from asking))
+
+    found = collective.run(team, solve(), lambda request: sums.total(summand.reply(request)), Uncertainty)
+    if sums.any(term.is_spent):
+        return _without_errors(
+            plan.parameters, x, _NO_BUDGET.format(evaluations_to_reserve(len(x), of_residuals))
+        )
+    return found
 
 
 def _rows(parameters: Parameters, x: Array, stderr: Array, reach: Array, defects: list[str]) -> list[Row]:

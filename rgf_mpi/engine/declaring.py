@@ -82,8 +82,6 @@ class Declaration(NamedTuple):
     metavar: str | None
     # A short form for comparing and storing, where the value itself will not do.
     digest: Callable[[Any], Any] | None
-    # The setting without which this one would have no effect.
-    needs: str
     # Whether it shapes the steps of a decentralised iteration, for which a solver at agent 0 has no use.
     decentralised: bool
 
@@ -97,11 +95,10 @@ def setting(
     metavar: str | None = None,
     digest: Callable[[Any], Any] | None = None,
     *,
-    needs: str = "",
     decentralised: bool = False,
 ) -> Any:
     check = boolean if isinstance(default, bool) else check
-    declaration = Declaration(purpose, check, scope, section, metavar, digest, needs, decentralised)
+    declaration = Declaration(purpose, check, scope, section, metavar, digest, decentralised)
     return dataclasses.field(default=default, metadata={"declaration": declaration})
 
 

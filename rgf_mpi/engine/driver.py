@@ -10,13 +10,13 @@ import numpy as np
 from rgf_mpi.core.errors import AgentError, DivergenceError, RgfError, user_failure
 from rgf_mpi.core.status import Termination
 from rgf_mpi.core.stored import pack, stores_itself, unpack
+from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array, Projection, State
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.methods.base import Method
 from rgf_mpi.methods.steps import Steps
 from rgf_mpi.network.layout import misshapen
 from rgf_mpi.network.totals import Totals
-from rgf_mpi.problems.evaluator import Evaluator
 
 # Unlike dot, vdot gives no warning where it overflows. Its dispatcher would take a third of the time.
 _square = getattr(np.vdot, "__wrapped__", np.vdot)
@@ -36,7 +36,7 @@ def identity(x: Array) -> Array:
 
 class Driver:
     def __init__(
-        self, method: Method, steps: Steps, place: Neighbourhood, evaluator: Evaluator, totals: Totals
+        self, method: Method, steps: Steps, place: Neighbourhood, term: Term, totals: Totals
     ) -> None:
         self.method, self.steps = method, steps
         self._project: Projection | None = steps.project
@@ -53,7 +53,7 @@ class Driver:
             "alpha": steps.alpha,
             "project": identity if self._project is None else self._projection,
             "gradient": steps.estimate,
-            "cost": lambda points: evaluator(np.array(points, dtype=np.float64, ndmin=2)),
+            "cost": lambda points: term(np.array(points, dtype=np.float64, ndmin=2)),
             "totals": totals,
             "_gradient_evaluations": lambda: steps.evaluations,
             "_termination": None,

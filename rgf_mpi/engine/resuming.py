@@ -8,8 +8,9 @@ import numpy as np
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.sets import ROUNDING_OF_A_PROJECTION, is_within
+from rgf_mpi.engine.plan import Plan
 from rgf_mpi.engine.projections import differ, fingerprint, users_function
-from rgf_mpi.engine.settings import DEFAULTS, Settings
+from rgf_mpi.engine.settings import DEFAULTS
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.problems.evaluator import Evaluator
 from rgf_mpi.records.folder import AgentFolder
@@ -48,7 +49,7 @@ def _refuse_changes(folder: AgentFolder, stored: Mapping[str, Any], identity: Ma
 
 def _refuse_another_cost(folder: AgentFolder, witness: Mapping[str, Any], evaluator: Evaluator) -> None:
     def value() -> float:
-        return evaluator.unmasked(np.array([witness["x"]]))[0]
+        return float(evaluator.uncounted(witness["x"][None])[0, 0])
 
     # A noisy cost does not repeat itself either, and cannot be told from another.
     if witness and not isclose(now := value(), witness["value"], rel_tol=1e-9) and now == value() == value():
@@ -58,14 +59,14 @@ def _refuse_another_cost(folder: AgentFolder, witness: Mapping[str, Any], evalua
         )
 
 
-def _refuse_another_set(folder: AgentFolder, checkpoint: Mapping[str, Any], settings: Settings) -> None:
-    if (project := users_function(settings.project)) is None:
+def _refuse_another_set(folder: AgentFolder, checkpoint: Mapping[str, Any], plan: Plan) -> None:
+    if (project := users_function(plan.project)) is None:
         return
     if checkpoint["projection"] is None:
         x = checkpoint["agent"]["method"]["own"]["value"]["x"]
         has_changed = not is_within(x, project, ROUNDING_OF_A_PROJECTION)
     else:
-        has_changed = differ(checkpoint["projection"], fingerprint(project, np.zeros(len(settings.x0))))
+        has_changed = differ(checkpoint["projection"], fingerprint(project, np.zeros(len(plan.x0))))
     if has_changed:
         raise InputError(f"cannot resume the run in {folder.out}: the projection has changed. {_CURE}")
 
@@ -85,20 +86,20 @@ def _common_steps(folder: AgentFolder, holdings: list[tuple[list[int], bool]]) -
 def starting_state(
     team: Team,
     folder: AgentFolder,
-    settings: Settings,
+    plan: Plan,
     identity: Mapping[str, Any],
     evaluator: Evaluator,
     note: Callable[[str], None],
 ) -> dict[str, Any] | None:
     """Return this agent's checkpoint, or None to start afresh. Nothing is deleted before all agree."""
-    if not (settings.resume or settings.overwrite) and folder.holds_a_run():
+    if not (plan.resume or plan.overwrite) and folder.holds_a_run():
         raise InputError(
             f"{folder.out} already holds a run. Continue it with resume (--resume), replace it with "
             "overwrite (--overwrite), or choose another folder."
         )
     folder.claim()
     common: list[int] = []
-    if settings.resume:
+    if plan.resume:
         readable = []
         for step in folder.steps():
             if state := _load(folder, step):
@@ -111,7 +112,7 @@ def starting_state(
             note(f"agent {damaged.index(True)} has a damaged checkpoint; resuming from step {common[-1]}.")
     state = _load(folder, common[-1]) if common else None
     if state is not None:
-        _refuse_another_set(folder, state, settings)
+        _refuse_another_set(folder, state, plan)
         _refuse_another_cost(folder, state["witness"], evaluator)
     team.roll_call()
     if common:

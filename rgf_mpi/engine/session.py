@@ -1,14 +1,16 @@
 """One agent's run from end to end: set-up, the loop, and the report."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 from rgf_mpi.core.errors import AgentError
 from rgf_mpi.engine.agent import Agent
+from rgf_mpi.engine.ending import Addition, explain
 from rgf_mpi.engine.finishing import Finish
+from rgf_mpi.engine.plan import Plan
 from rgf_mpi.engine.set_up import SetUp, agree
-from rgf_mpi.engine.settings import Settings
 from rgf_mpi.mpi.signals import stop_signals_caught
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.mpi.threads import one_blas_thread
@@ -17,10 +19,21 @@ from rgf_mpi.problems.problem import LocalProblem
 from rgf_mpi.records.result import Result
 
 
+def _additions(team: Team, problem: LocalProblem, plan: Plan, set_up: SetUp) -> Iterator[Addition]:
+    """What the plan's features add to the ending, in order."""
+    yield partial(explain, plan, problem, set_up.sums)
+    if set_up.own_parts:
+        yield set_up.own_parts.finish
+    if plan.covariance:
+        from rgf_mpi.engine.covariance import add_covariance
+
+        yield partial(add_covariance, team, set_up.sums, plan, problem.squares)
+
+
 def solve(
     team: Team,
     problem: LocalProblem,
-    settings: Settings,
+    plan: Plan,
     note: Callable[[str], None],
     show_progress: Callable[[int, int], None] | None = None,
     *,
@@ -36,12 +49,12 @@ def solve(
     """
     with ExitStack() as stack:
         stack.enter_context(one_blas_thread())
-        stack.enter_context(stop_signals_caught(settings.out is not None))
-        stack.enter_context(hangs_watched(team.waiter, team.started, settings.max_time))
-        agree(team, problem, settings)
+        stack.enter_context(stop_signals_caught(plan.out is not None))
+        stack.enter_context(hangs_watched(team.waiter, team.started, plan.max_time))
+        plan = agree(team, plan)
         # A rank of the command wants one, where a rank of the library may not.
         wants_record = not team.roll_call(wants_record) or wants_record
-        set_up = SetUp(team, problem, settings, note)
+        set_up = SetUp(team, problem, plan, note)
         stack.callback(set_up.evaluator.close)
         if set_up.folder:
             stack.callback(set_up.folder.release)
@@ -53,12 +66,12 @@ def solve(
         if on_start:
             on_start(agent)
         network = {
-            "epsilon": set_up.place.epsilon if settings.kind.surplus else None,
+            "epsilon": set_up.place.epsilon if plan.kind.surplus else None,
             "graph": set_up.graph,
         }
-        finish = Finish(team, problem, settings, set_up.sums, agent, set_up.folder, network)
+        finish = Finish(team, problem, plan, set_up.sums, agent, set_up.folder, network)
         try:
-            return finish.run(agent.run(), recorded, curve_points)
+            return finish.run(agent.run(), _additions(team, problem, plan, set_up), recorded, curve_points)
         except AgentError as error:
             finish.salvage(error)
             raise

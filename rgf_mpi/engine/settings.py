@@ -1,39 +1,51 @@
 """Every setting, declared once. minimize's signature, the flags and the comparison among ranks follow."""
 
 import os
-from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, MISSING, dataclass, field
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import KW_ONLY, MISSING, dataclass
 from typing import TYPE_CHECKING, Any
 
 from rgf_mpi.core import digests
-from rgf_mpi.core.sets import Ball, Intersection, box_of, constraint_of
+from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.types import Projection
 from rgf_mpi.engine.declaring import COUNT, SECONDS, Choice, Number, Scope, declared, setting
+from rgf_mpi.engine.scipy_habits import adapted
 from rgf_mpi.methods.base import Method
-from rgf_mpi.methods.catalogue import METHODS, Kind, kind_of
+from rgf_mpi.methods.catalogue import METHODS
 from rgf_mpi.methods.oracles import ORACLES
 from rgf_mpi.network.compressors import Compressor, check_compress, compress_digest
 from rgf_mpi.privacy.masks import DEFAULT_SCALES, Mask
 from rgf_mpi.problems.outputs import RETURNS
-from rgf_mpi.problems.parameters import Parameters
-from rgf_mpi.solvers.covariance import evaluations_to_reserve
 
 if TYPE_CHECKING:
-    from rgf_mpi.engine.constrained import Constrained
     from rgf_mpi.privacy.differential import DifferentialPrivacy
     from rgf_mpi.solvers.external import External
 
 JOB, RUN = Scope.JOB, Scope.RUN
 COSTS, GRAPH, METHOD, STOPPING, OUTPUT = "the costs", "the graph", "the method", "stopping", "output"
 NETWORK = "imperfect networks"
-# Enough to get a value 999 times in 1,000 from a cost that fails every other time.
-_TRIES_AT_THE_ANSWER = 10
 
 
-@dataclass(eq=False, repr=False)
+def _folder(name: str, path: Any) -> str:
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise InputError(f"{name} must be the path of a folder, not {path!r}.")
+    return os.fsdecode(path)
+
+
+def _privacy(name: str, privacy: Any) -> Any:
+    from rgf_mpi.privacy.differential import DifferentialPrivacy
+
+    if not isinstance(privacy, DifferentialPrivacy):
+        raise InputError(
+            f"{name} must be an rgf_mpi.DifferentialPrivacy(epsilon, delta, clip), "
+            f"not {type(privacy).__name__}."
+        )
+    return privacy
+
+
+@dataclass(eq=False, repr=False, frozen=True)
 class Settings:
-    """The arguments of minimize, in its order. Once checked, project stands for the bounds too."""
+    """The arguments of minimize, in its order."""
 
     # fmt: off
     cost: Callable[..., Any] = setting(
@@ -91,7 +103,8 @@ class Settings:
         None, "the mpi4py communicator of the agents; the default is COMM_WORLD")
     callback: Callable[..., object] | None = setting(
         None, "called after each step with the Result so far, or with x if its parameter is named xk; True "
-        "or StopIteration on any rank stops all")
+        "or StopIteration on any rank stops all",
+        lambda _, callback: adapted(callback))
     _: KW_ONLY
     leaderless: bool = setting(
         False, "rgf tunes itself and never hands over to the solver at agent 0; each agent returns its own "
@@ -116,7 +129,8 @@ class Settings:
         False, "the cost takes a point in each row, and returns a number for each",
         section=COSTS)
     args: Any = setting(
-        (), "further arguments of the cost, which is called as cost(x, *args)")
+        (), "further arguments of the cost, which is called as cost(x, *args)",
+        lambda _, args: args if isinstance(args, tuple) else (args,))
     constraints: Any = setting(
         None, "this agent's own: SciPy's LinearConstraint, NonlinearConstraint or dict, or a list of those")
     local: Any = setting(
@@ -161,23 +175,23 @@ class Settings:
         Number(), RUN, METHOD, "S")
     privacy: "DifferentialPrivacy | None" = setting(
         None, "a DifferentialPrivacy, which hides each record; it needs returns='losses'",
-        None, RUN, digest=lambda privacy: privacy and dict(vars(privacy)))
+        _privacy, RUN, digest=lambda privacy: privacy and dict(vars(privacy)))
     out: str | os.PathLike[str] | None = setting(
         None, "the folder for result.json, traces and checkpoints",
-        None, JOB, OUTPUT, "DIR", lambda out: out and "a folder")
+        _folder, JOB, OUTPUT, "DIR", lambda out: out and "a folder")
     resume: bool = setting(
         False, "continue the run in the output folder, if there is one",
-        None, JOB, OUTPUT, needs="out")
+        None, JOB, OUTPUT)
     overwrite: bool = setting(
         False, "replace the run in the output folder, once the new one has something to store",
-        None, JOB, OUTPUT, needs="out")
+        None, JOB, OUTPUT)
     checkpoint_every: int | None = setting(
         None, "the steps between checkpoints, or 0 for none but the first and last; by default, the clock "
         "decides",
-        COUNT, JOB, OUTPUT, "K", needs="out")
+        COUNT, JOB, OUTPUT, "K")
     keep_evaluations: bool = setting(
         False, "write this agent's points and values to a CSV file of its own in the output folder",
-        section=OUTPUT, needs="out")
+        section=OUTPUT)
     error_folder: str | os.PathLike[str] | None = setting(
         None, "a folder for the cause of this agent's failure; the job's log then says only that it failed",
         section=OUTPUT, metavar="DIR")
@@ -190,98 +204,7 @@ class Settings:
     stall_limit: float | None = setting(
         None, "end the job if an agent is silent for this many seconds; the default is an hour",
         SECONDS, section=STOPPING, metavar="T")
-    # The names of those that were given, but that the method has no use for.
-    ignored: Sequence[str] = field(default=(), init=False)
-    # What the checks have to warn of.
-    warnings: Sequence[str] = field(default=(), init=False)
-    parameters: Parameters = field(init=False)
-    # Whether the user has asked for so many steps, and not for an accuracy.
-    runs_all_steps: bool = field(default=False, init=False)
-    # Why the solver takes over from rgf at once, if an option is the cause.
-    lacking: str = field(default="", init=False)
-    has_default_budget: bool = field(default=False, init=False)
-    # Set on all agents, if any has constraints, local variables or a coupling.
-    constrained: "Constrained | None" = field(default=None, init=False)
-    _given_project: Projection | None = field(default=None, init=False)
     # fmt: on
-
-    @cached_property
-    def kind(self) -> Kind:
-        return kind_of(self.method)
-
-    @property
-    def is_automatic(self) -> bool:
-        """Whether no step size is given."""
-        return isinstance(self.step_size, str)
-
-    @property
-    def has_solver(self) -> bool:
-        """Whether the solver at agent 0 is to end the run, so that all agents have one answer."""
-        return self.is_automatic and not self.leaderless
-
-    @property
-    def has_imperfect_network(self) -> bool:
-        return any(getattr(self, name) for name, _, one in declared(self) if one.section == NETWORK)
-
-    @property
-    def has_own_part(self) -> bool:
-        """Whether this agent has given constraints, local variables or a coupling."""
-        has_constraints = not (isinstance(self.constraints, list | tuple) and not self.constraints)
-        given = self.local, self.local_bounds, self.coupling, self.constraints if has_constraints else None
-        return any(one is not None for one in given)
-
-    def adopt(self, parameters: Parameters) -> None:
-        """Make x0 and project those that methods see."""
-        if not hasattr(self, "parameters"):
-            self._given_project = self.project
-        self.parameters, start = parameters, parameters.start
-        project = constraint_of(parameters.box, parameters.projection(self._given_project), len(start))
-        self.project, self.x0 = project, start if project is None else project(start)
-
-    @property
-    def set_aside(self) -> int:
-        """The evaluations of max_evals that are kept for the finish."""
-        wanted = self.covariance * evaluations_to_reserve(len(self.x0), self.returns == "residuals")
-        return self.tries_for_fun + min(wanted, (self.max_evals or 0) // 2)
-
-    @property
-    def tries_for_fun(self) -> int:
-        """The evaluations that are set aside for the cost at the answer. The paper's law makes none."""
-        if self.constrained and not self.is_automatic:
-            return self.constrained.kept_evaluations
-        return self.tries_at_the_answer * self.is_automatic
-
-    @property
-    def tries_at_the_answer(self) -> int:
-        return 0 if self.privacy else _TRIES_AT_THE_ANSWER if self.on_failure == "avoid" else 1
-
-    def _digests(self, scope: Scope) -> dict[str, Any]:
-        project, box, parameters = self.project, box_of(self.project), self.parameters
-        project = project.project if isinstance(project, Intersection) else None if box else project
-        shared = {
-            "names": list(parameters.names) or None,
-            "dim": len(self.x0),
-            "log": [parameters.name(j) for j, is_log in enumerate(parameters.is_log) if is_log]
-            if parameters.has_logs
-            else None,
-            "bounds": box and f"{digests.of_array(box.lower)} to {digests.of_array(box.upper)}",
-            "project": project and "function",
-        }
-        if isinstance(project, Ball):
-            shared["project"] = f"ball of radius {project.radius!r} around {digests.of_array(project.center)}"
-        for name, _, declaration in declared(self):
-            if declaration.scope >= scope:
-                value = getattr(self, name)
-                shared[name] = declaration.digest(value) if declaration.digest else value
-        return shared
-
-    def of_the_iteration(self) -> dict[str, Any]:
-        """What determines the iterates, apart from the graph, x0 and the cost, in a form fit for JSON."""
-        return self._digests(RUN)
-
-    def common(self) -> dict[str, Any]:
-        """What must be the same on all ranks."""
-        return self._digests(JOB)
 
 
 DEFAULTS = {name: default for name, default, _ in declared(Settings)}

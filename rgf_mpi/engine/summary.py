@@ -8,7 +8,7 @@ import numpy as np
 
 from rgf_mpi.core.status import Status, Termination
 from rgf_mpi.core.types import Array
-from rgf_mpi.engine.settings import Settings
+from rgf_mpi.engine.plan import Plan
 from rgf_mpi.privacy.secure_sum import SecureSum
 from rgf_mpi.problems.evaluator import Evaluator
 
@@ -21,6 +21,9 @@ class Answer(NamedTuple):
     x: Array
     # The global cost there, if it is known.
     cost: float | None
+    # This agent's own there, which are NaN where they are not known; and whether some agent's have failed.
+    outputs: Array
+    has_failed: bool = False
 
 
 def _spaced(points: int, wanted: int) -> "np.ndarray[Any, Any]":
@@ -32,7 +35,7 @@ def _global_costs(sums: SecureSum, evaluator: Evaluator, points: Array, answer: 
     """Return F at each point, where the last stands for the answer. A failed evaluation leaves a gap."""
     costs = {points[-1].tobytes(): answer.cost}
     if others := {point.tobytes(): point for point in points if point.tobytes() not in costs}:
-        own = np.array(evaluator.leaving_gaps(np.array(list(others.values()))))
+        own = evaluator.uncounted(np.array(list(others.values())), gaps=True)[:, 0]
         totals = sums.total(own).tolist()
         costs |= {key: None if isnan(total) else total for key, total in zip(others, totals, strict=True)}
     return [costs[point.tobytes()] for point in points]
@@ -41,7 +44,7 @@ def _global_costs(sums: SecureSum, evaluator: Evaluator, points: Array, answer: 
 def summarise(
     sums: SecureSum,
     agents: int,
-    settings: Settings,
+    plan: Plan,
     evaluator: Evaluator,
     trace: Mapping[str, Any],
     most_points: int,
@@ -51,19 +54,19 @@ def summarise(
     chosen = _spaced(len(trace["step"]), most_points)
     x, y = trace["x"][chosen], trace["y"][chosen]
     # Only rgf's y is a surplus that belongs in θ̄, and it starts at 0.
-    has_surplus = (trace["step"][chosen] > 0) & settings.kind.surplus
+    has_surplus = (trace["step"][chosen] > 0) & plan.kind.surplus
     means = sums.total(np.vstack([x, (x + y)[has_surplus]])) / agents
     mean, theta = means[: len(x)], means[: len(x)].copy()
     theta[has_surplus] = means[len(x) :]
     # A run that began in format 1 has no count of its bytes.
     counted = not np.isnan(sent := trace["bytes"][chosen]).any()
     consensus, sent = sums.total(np.array([np.linalg.norm(x - theta, axis=1), np.nan_to_num(sent)]))
-    if settings.project is not None:
+    if plan.project is not None:
         # θ̄ can lie outside the set, where a cost need not be defined; rounding can put the mean there.
-        theta, mean = (np.array([settings.project(point) for point in points]) for points in (theta, mean))
+        theta, mean = (np.array([plan.project(point) for point in points]) for points in (theta, mean))
     costs = _global_costs(sums, evaluator, np.vstack([theta, mean]), answer)
     return {
-        "x": settings.parameters.external(answer.x).tolist(),
+        "x": plan.parameters.external(answer.x).tolist(),
         "objective": answer.cost,
         "consensus_error": float(consensus[-1]),
         "curves": {
@@ -77,20 +80,20 @@ def summarise(
     }
 
 
-def message_of(termination: Termination, summary: Mapping[str, Any], settings: Settings) -> str:
+def message_of(termination: Termination, summary: Mapping[str, Any], plan: Plan) -> str:
     """Return the termination's message, made to agree with what the report has found."""
     start = summary["curves"]["cost_at_mean"][0] if summary["curves"] else None
     end, optimum = summary["objective"], summary.get("optimum")
     if start is None or end is None:
         return termination.message
     # A Lipschitz cost keeps a far too long step from diverging, but not from doing harm.
-    if not (settings.is_automatic or settings.constrained) and end > start + 0.01 * abs(start):
+    if not (plan.is_automatic or plan.has_own_parts) and end > start + 0.01 * abs(start):
         warning = "The cost is higher than at the start: unless that was near the optimum, lower step_size."
         return f"{termination.message} {warning}"
     if (
         termination.out_of_budget
         and optimum is not None
-        and end - optimum <= (settings.tol or _CLOSE) * (start - optimum)
+        and end - optimum <= (plan.tol or _CLOSE) * (start - optimum)
     ):
         spent = "steps" if termination.status == Status.MAX_STEPS else "budget of evaluations"
         return f"Used up the {spent}. By the reference solve, x has reached the optimum."

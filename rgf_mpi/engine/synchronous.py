@@ -33,11 +33,11 @@ class SynchronousAgent(Agent):
         return self._links.bytes_sent(self.k) + self._totals.bytes_sent + self._agreements.flood.bytes_sent
 
     def _iterate(self) -> Termination | None:
-        driver, totals, trace, callback = self.driver, self._totals, self.trace, self._settings.callback
+        driver, totals, trace, callback = self.driver, self._totals, self.trace, self._plan.callback
         method, own, take, advance = driver.method, driver.own, driver.take, driver.steps.advance
         post, mix, exchanges = (self._fused or self._links).post, self._links.mix, self._links.exchanges
         estimate, step, sends_g, outgoing = method.estimate, method.step, driver.sends_g, totals.outgoing
-        budgeted, period, exchange = self._settings.max_evals is not None, len(exchanges), exchanges[0]
+        budgeted, period, exchange = self._plan.max_evals is not None, len(exchanges), exchanges[0]
         k, next_tick, fused, flood = self.k, 0.0, self._fused, self._agreements.flood
         self._start_the_clock(now := monotonic())
         while True:
@@ -138,7 +138,7 @@ class SynchronousAgent(Agent):
             return agreements.reason
 
         if self.checkpoint:
-            every = self._settings.checkpoint_every
+            every = self._plan.checkpoint_every
             if k > self._first_step and (k == agreements.checkpoint_at or (every and k % every == 0)):
                 # This agent has heard, through others, from every agent's step k − diameter.
                 self.checkpoint(k - max(self._place.diameter, 1))

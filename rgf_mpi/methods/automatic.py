@@ -8,7 +8,8 @@ import numpy as np
 
 from rgf_mpi.core.flood import Flood
 from rgf_mpi.core.status import Handover, Status, Termination
-from rgf_mpi.core.types import Array, Gate, State
+from rgf_mpi.core.term import Term
+from rgf_mpi.core.types import Array, State
 from rgf_mpi.methods.base import Totals
 from rgf_mpi.methods.leaderless.constants import FEWEST_ROUNDS
 from rgf_mpi.methods.steps import Steps
@@ -34,7 +35,7 @@ class AutomaticSteps(Steps):
     def __init__(
         self,
         problem: Problem,
-        gate: Gate,
+        term: Term,
         totals: Totals,
         rounds: "Rounds | None",
         make_bridge: "Callable[[Problem], Bridge] | None",
@@ -42,7 +43,7 @@ class AutomaticSteps(Steps):
         reason: str = "",
     ) -> None:
         """Either stage may be missing. A reason says why there are no rounds, where they were asked for."""
-        self._problem, self._gate, self._totals = problem, gate, totals
+        self._problem, self._term, self._totals = problem, term, totals
         self._rounds, self._make_bridge, self._reason = rounds, make_bridge, reason
         self.estimate, self.alpha, self.advance = self._evaluate, lambda k: 0.0, self._advance
         self.project = None if problem.is_free else problem.nearest
@@ -56,7 +57,7 @@ class AutomaticSteps(Steps):
             self._take_over(Handover(problem.x0, 0, 0, _TOO_LITTLE))
 
     def _is_half_spent(self, k: int, evaluations: int) -> bool:
-        is_spent = k >= self._last_step or self._gate.count + evaluations > self._problem.max_evals / 2
+        is_spent = k >= self._last_step or self._term.count + evaluations > self._problem.max_evals / 2
         return is_spent and self._make_bridge is not None
 
     def _take_over(self, handover: Handover | None) -> None:
@@ -102,7 +103,7 @@ class AutomaticSteps(Steps):
         if self._reason and (sums := self._totals.arrived(_MEAN)) is not None:
             x = self._problem.x0 + sums[1:] / sums[0]
             x = self._problem.nearest(x) if sums[1:].any() else x
-            self._take_over(Handover(x, self._gate.count, self._k + 1, self._reason))
+            self._take_over(Handover(x, self._term.count, self._k + 1, self._reason))
             own.x, own.y = x, 0 * x
         return None
 

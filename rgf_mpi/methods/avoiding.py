@@ -74,7 +74,7 @@ class AvoidingSteps(GivenSteps):
         return point if self.project is None else self.project(point)
 
     @property
-    def blocked(self) -> bool:
+    def is_blocked(self) -> bool:
         return self._misses >= (1 if self._last_feasible is None else _BLOCKED)
 
     def best(self, x: Array) -> Array:

@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rgf_mpi.core.errors import RgfError
-from rgf_mpi.core.limits import Own
 from rgf_mpi.core.sets import is_within
 from rgf_mpi.core.status import Termination
 from rgf_mpi.core.stored import Stored
+from rgf_mpi.core.term import Own
 from rgf_mpi.core.types import Array
 from rgf_mpi.methods.base import Totals
 from rgf_mpi.numerics.problem import Problem
@@ -105,7 +105,7 @@ class Bridge(Stored):
             else:
                 code, rest = _TERMINATION, np.frombuffer(asked.encode(), np.uint8).astype(np.float64)
         x, value = self.answer()
-        self._totals.announce(NEWS, np.concatenate([[code, value < inf], x, rest]))
+        self._totals.announce(NEWS, np.concatenate([[code, self.has_a_point or value < inf], x, rest]))
 
     def _note(self, request: Request | Termination, sums: Array) -> None:
         assert isinstance(request, Request)
@@ -125,6 +125,8 @@ class Bridge(Stored):
         if self.solver is None:
             return self.x, nan
         x, value = self.solver.x, self.solver.value
+        if (own := self.summand.own.x) is not None and not np.array_equal(own, x):
+            return own, nan
         if self._best_value < inf and not value - self.solver.resolution <= self._best_value:
             return self._best, self._best_value
         return x, value

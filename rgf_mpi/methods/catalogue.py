@@ -1,8 +1,6 @@
-"""The methods by name, and what each of them supports."""
+"""The methods by name."""
 
-from collections.abc import Mapping
 from importlib import import_module
-from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
 from rgf_mpi.core.errors import InputError, unknown_name
@@ -19,10 +17,6 @@ class Kind(NamedTuple):
     surplus: bool = False
     # Whether it pulls x, pushes y, and its step is one linear map of those and α g, then the projection.
     linear: bool = False
-    # The settings that it cannot work with, each with the reason and the cure.
-    refuses: Mapping[str, str] = MappingProxyType({})
-    # Those that it has no use for, beside the decentralised ones where its steps are its own.
-    ignores: tuple[str, ...] = ()
 
     @property
     def built_in(self) -> bool:
@@ -34,37 +28,15 @@ class Kind(NamedTuple):
         return getattr(import_module(f"rgf_mpi.methods.{module}"), name)
 
 
-def _no_constraint(reason: str) -> dict[str, str]:
-    text = f"cannot keep to bounds or a projection: {reason}. Use rgf, dgd or coordinated."
-    return {"bounds": text, "project": text}
-
-
-_COORDINATED = Kind(
-    "coordinated",
-    "coordinated:Coordinated",
-    "own",
-    refuses={
-        "asynchronous": "cannot be asynchronous: each of its rounds needs every agent's evaluation. "
-        "Use rgf, or leave asynchronous out."
-    },
-)
+_COORDINATED = Kind("coordinated", "coordinated:Coordinated", "own")
 _KINDS = (
     Kind("rgf", "surplus:Surplus", "fitted", surplus=True, linear=True),
     _COORDINATED,
     Kind("dgd", "dgd:Dgd"),
-    Kind(
-        "push-sum",
-        "push_sum:PushSum",
-        refuses=_no_constraint("it conserves a sum that projecting would change"),
-    ),
-    Kind(
-        "push-pull",
-        "push_pull:PushPull",
-        refuses=_no_constraint("with one, its agents can come to rest at a wrong point"),
-    ),
+    Kind("push-sum", "push_sum:PushSum"),
+    Kind("push-pull", "push_pull:PushPull"),
 )
-# The user's solver decides when to stop, and on what scale to search.
-EXTERNAL = _COORDINATED._replace(name="External", ignores=("tol", "mu", "log"))
+EXTERNAL = _COORDINATED._replace(name="External")
 METHODS = {kind.name: kind for kind in _KINDS}
 ALIASES = {"tracking": "coordinated"}
 

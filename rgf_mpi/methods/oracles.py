@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rgf_mpi.core.types import Array, Gate
+from rgf_mpi.core.term import Term
+from rgf_mpi.core.types import Array
 
 # Part of what a seed means: changing it changes the directions, also of stored runs that are resumed.
 _BLOCK_NUMBERS = 8192
@@ -71,8 +72,8 @@ class Oracle:
         one-point (on the sphere)    g = m f(x + μζ) / μ · ζ
     """
 
-    def __init__(self, evaluator: Gate, key: list[int], dim: int, name: str, directions: int, mu: Mu) -> None:
-        self._evaluator, self._key, self._rule = evaluator, key, _RULES[name]
+    def __init__(self, term: Term, key: list[int], dim: int, name: str, directions: int, mu: Mu) -> None:
+        self._term, self._key, self._rule = term, key, _RULES[name]
         self._mu_at, self._mu_varies = _schedule(mu), callable(mu)
         # At the first step.
         self.mu = self._mu_at(0)
@@ -108,7 +109,7 @@ class Oracle:
             self._draw(k)
         count, mu, offsets = self.directions, self._mu_at(k), self._offsets[k - self._first]
         points = (mu * offsets if self._mu_varies else offsets) + x
-        values = self._evaluator.pair(points[0], points[1]) if len(points) == 2 else self._evaluator(points)
+        values = self._term.pair(points[0], points[1]) if len(points) == 2 else self._term(points)
         if self._rule.behind:
             base, span = values[:count], 2 * mu / self._factor
         else:
@@ -135,7 +136,7 @@ class Oracle:
                 self._draw(k)
             zeta, offset = self._pairs[k - self._first]
             probe = x + offset
-        here, ahead = self._evaluator.pair(x.copy(), probe)
+        here, ahead = self._term.pair(x.copy(), probe)
         return (ahead - here) / self.mu, zeta
 
     def gradient(self, k: int, x: Array) -> Array:
@@ -146,8 +147,8 @@ class Oracle:
 class CoordinateOracle:
     """g_j = (f(x + μe_j) − f(x − μe_j)) / 2μ"""
 
-    def __init__(self, evaluator: Gate, dim: int, mu: Mu) -> None:
-        self._evaluator, self._mu_at = evaluator, _schedule(mu)
+    def __init__(self, term: Term, dim: int, mu: Mu) -> None:
+        self._term, self._mu_at = term, _schedule(mu)
         self.mu, self.evaluations = self._mu_at(0), evaluations_of("coordinate", 1, dim)
 
     def gradient(self, k: int, x: Array) -> Array:
@@ -155,5 +156,5 @@ class CoordinateOracle:
         batch, mu = max(1, _BATCH_NUMBERS // len(x)), self._mu_at(k)
         for first in range(0, len(x), batch):
             offsets = mu * np.eye(min(batch, len(x) - first), len(x), first)
-            values += self._evaluator(np.stack([x + offsets, x - offsets], axis=1).reshape(-1, len(x)))
+            values += self._term(np.stack([x + offsets, x - offsets], axis=1).reshape(-1, len(x)))
         return np.subtract(values[::2], values[1::2]) / (2 * mu)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from rgf_mpi.core.flood import Flood
 from rgf_mpi.core.status import Handover, Termination
 from rgf_mpi.core.stored import Stored
+from rgf_mpi.core.term import Own
 from rgf_mpi.core.types import Array, Projection, State
 
 if TYPE_CHECKING:
@@ -44,6 +45,15 @@ class Steps(Stored):
     def agreed(self) -> Array | None:
         """The best point that all agents know of without a solver."""
         return None
+
+    @property
+    def own(self) -> Own:
+        return self.bridge.summand.own if self.bridge else Own()
+
+    @property
+    def is_blocked(self) -> bool:
+        """Whether x is held at the edge of a region in which the cost fails."""
+        return False
 
     def best(self, x: Array) -> Array:
         """This agent's answer, where its last iterate is x and no solver has one."""

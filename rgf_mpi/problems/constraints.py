@@ -1,4 +1,4 @@
-"""Reads an agent's own variables, constraints and shares, and makes one function of them and the cost.
+"""Reads an agent's own variables, constraints and shares, as functions of z = (x, u).
 
 SciPy's constraints are known by their attributes, so that no rank has to import SciPy for them.
 """
@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from rgf_mpi.core.errors import AgentError, InputError, user_failure
-from rgf_mpi.core.limits import Limits, Term
-from rgf_mpi.core.types import Array, Gate
-from rgf_mpi.problems.outputs import RETURNS, ShapeError, as_array, as_values
+from rgf_mpi.core.limits import NO_LIMITS, Limits
+from rgf_mpi.core.types import Array
+from rgf_mpi.problems.evaluator import Evaluator
+from rgf_mpi.problems.outputs import ShapeError, as_array
 from rgf_mpi.problems.parameters import Parameters
 
 _FORMS = "SciPy's LinearConstraint or NonlinearConstraint, a dict with 'type' and 'fun', or a list of those"
@@ -29,10 +30,8 @@ class Local:
 
     def __init__(self, start: Any, bounds: Any) -> None:
         self.is_given = start is not None
-        if bounds is not None and not self.is_given:
-            raise InputError("local_bounds needs local, the start of this agent's own variables.")
         self._parameters, self.doubt = None, ""
-        self.start, self.bounds = np.empty(0), Limits(np.empty(0), np.empty(0))
+        self.start, self.bounds = np.empty(0), NO_LIMITS
         if not self.is_given or (
             hasattr(start, "__len__") and getattr(start, "ndim", 1) > 0 and not len(start)
         ):
@@ -46,6 +45,11 @@ class Local:
             ) from None
         self.start, self.doubt = parameters.start, parameters.doubt
         self.bounds = _bounds(parameters)
+
+    @property
+    def names(self) -> list[str]:
+        given = self._parameters.names if self._parameters else ()
+        return [*given] or [f"u[{j}]" for j in range(len(self.start))]
 
     def shown(self, u: Array) -> Any:
         """As the user gave them: a new array, or a dict."""
@@ -143,92 +147,50 @@ class _Constraint:
 
 
 class Joint:
-    """The cost, the constraints, the shares and any residuals, as one vector function of z = (x, u).
-
-    So one call of all of them is one evaluation, which is counted, repeated or avoided as a whole.
-    """
+    """The cost, the constraints and the shares, as functions of z = (x, u). Each gets new arrays."""
 
     def __init__(
         self,
-        cost: Callable[..., Any],
         parameters: Parameters,
         local: Local,
         constraints: Any = None,
         coupling: Any = None,
-        *,
         args: Sequence[Any] = (),
-        returns: str = "value",
     ) -> None:
-        self._cost, self._parameters, self.local, self._args, self._returns = (
-            cost,
-            parameters,
-            local,
-            args,
-            returns,
-        )
-        self.shared = len(parameters.start)
+        self._parameters, self.local, self._args = parameters, local, args
+        self._shared = len(parameters.start)
         self._variables = parameters.adapted(lambda x: x)
         self._constraints = self._read(constraints, "constraints")
         self._shares = self._read(coupling, "coupling")
-        # What goes with a point that is x alone, as the report's are.
-        self.u = local.start
 
     def _read(self, given: Any, setting: str) -> list[_Constraint]:
         listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
-        return [_Constraint(one, setting, self.shared, self.local, self._args) for one in listed]
+        return [_Constraint(one, setting, self._shared, self.local, self._args) for one in listed]
 
-    def _arguments(self, z: Array) -> tuple[Any, ...]:
-        """New ones for each function, which may change them."""
-        x = self._variables(z[: self.shared].copy())
-        if not self.local.is_given:
-            return (x,)
-        return x, self.local.shown(z[self.shared :] if len(z) > self.shared else self.u)
+    def _split(self, z: Array) -> tuple[Any, ...]:
+        x, u = z[..., : self._shared].copy(), z[..., self._shared :]
+        return (x, self.local.shown(u)) if self.local.is_given else (x,)
 
-    def __call__(self, z: Array) -> Array | float:
-        answer, value_of = self._cost(*self._arguments(z), *self._args), RETURNS[self._returns]
-        residuals = np.empty(0)
-        if value_of is None or (vector := as_array(answer)) is None:
-            value = as_values(answer, 1)[0]
-        else:
-            value = value_of(vector.ravel())
-            residuals = vector.ravel() if self._returns == "residuals" else residuals
-        functions = [one(self._arguments(z)) for one in (*self._constraints, *self._shares)]
-        outputs = np.concatenate([[value], *functions, residuals])
-        return outputs if np.isfinite(outputs).all() else float(outputs[~np.isfinite(outputs)][0])
+    def cost(self, function: Callable[..., Any]) -> Callable[[Array], Any]:
+        """function takes x as methods see it, and any u. So z may be one point, or one in each row."""
+        return lambda z: function(*self._split(z), *self._args)
 
-    @property
-    def names(self) -> list[str]:
-        """Of the entries of z, for this agent's own record of its evaluations."""
-        own = self.local.shown(self.u)
-        names = list(own) if isinstance(own, dict) else [f"u[{j}]" for j in range(len(own))]
-        return [*map(self._parameters.name, range(self.shared)), *names]
+    def functions(self, z: Array) -> Array:
+        def variables() -> tuple[Any, ...]:
+            x, *u = self._split(z)
+            return self._variables(x), *u
 
-    def external(self, points: Array) -> Array:
-        """Rows z in the user's units."""
-        x, u = np.split(points, [self.shared], axis=1)
-        return np.hstack([self._parameters.external(x), u if u.size else np.tile(self.u, (len(x), 1))])
+        return np.concatenate([[], *(one(variables()) for one in (*self._constraints, *self._shares))])
 
-    def show(self, z: Array) -> str:
-        """For a message, which may reach the job's log."""
-        return self._parameters.show(z[: self.shared])
-
-    def term(self, gate: Gate, x0: Array) -> Term:
-        """Evaluate the start, which shows how many constraints there are. gate must call this function."""
-        start = np.concatenate([x0, self.local.start])
-        (at_start,) = gate.outputs(start[None])
-        if np.isnan(at_start[0]):
-            raise AgentError("its cost or a constraint fails at the start. Start where they all work.")
+    def describe(self, term: Evaluator, x0: Array) -> None:
+        """Evaluate the start, which shows how many constraints there are. term must call these functions."""
 
         def limits(constraints: list[_Constraint]) -> Limits:
             return Limits(*np.hstack([np.empty((2, 0)), *(one.limits for one in constraints)]))
 
-        bounds = _bounds(self._parameters).joined(self.local.bounds)
-        return Term(
-            gate.outputs,
-            start,
-            at_start,
-            self.shared,
-            bounds,
-            limits(self._constraints),
-            limits(self._shares),
-        )
+        term.shared, term.start = self._shared, np.concatenate([x0, self.local.start])
+        (term.at_start,) = term.evaluate(term.start[None])
+        if np.isnan(term.at_start[0]):
+            raise AgentError("its cost or a constraint fails at the start. Start where they all work.")
+        term.bounds = _bounds(self._parameters).joined(self.local.bounds)
+        term.constraints, term.coupling = limits(self._constraints), limits(self._shares)

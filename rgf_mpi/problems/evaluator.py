@@ -1,4 +1,4 @@
-"""The one gate to an agent's cost: it checks, repeats, masks, counts and times every evaluation."""
+"""The only caller of an agent's functions: it checks, repeats, counts and times every evaluation."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from math import inf, isfinite, nan
@@ -9,14 +9,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from rgf_mpi.core.errors import OutOfStepError
-from rgf_mpi.core.types import Array, Gate
+from rgf_mpi.core.limits import NO_LIMITS
+from rgf_mpi.core.term import Term, Wrapped
+from rgf_mpi.core.types import Array
 from rgf_mpi.problems.failures import Failures, Fault
-from rgf_mpi.problems.outputs import ShapeError, Vectors, as_values
+from rgf_mpi.problems.outputs import RETURNS, ShapeError, Vectors, as_values
 
 if TYPE_CHECKING:
     from pathlib import Path
 
     from rgf_mpi.privacy.differential import Spent
+
+Mask = Callable[[Array], list[float]]
 
 
 class _Call(NamedTuple):
@@ -24,13 +28,15 @@ class _Call(NamedTuple):
 
     # NaN where the last try has failed too.
     values: list[float]
-    # Of a cost that returns vectors.
+    # The outputs that follow each value, if there are any.
     vectors: Sequence[Array | None]
     faults: Sequence[Fault]
 
 
-class Evaluator:
+class Evaluator(Term):
     """However often a point is tried, it counts as one evaluation, so that all agents' counts stay alike."""
+
+    hides_its_time = False
 
     def __init__(
         self,
@@ -39,29 +45,36 @@ class Evaluator:
         pulse: Callable[[], float],
         policy: Failures | None = None,
         *,
-        value_of: Callable[[Array], float] | None = None,
+        returns: str = "value",
+        functions: Callable[[Array], Array] | None = None,
         workers: int = 1,
         record: Callable[[Array, Sequence[float]], None] | None = None,
     ) -> None:
         """pulse is a sign of life between evaluations, and returns the seconds until the next is due.
 
-        For a cost that returns a vector, value_of gives the value that it stands for. record is given all
-        points and their values.
+        functions gives the constraints and the shares at one point. record is given all points and costs.
         """
         self._cost, self._vectorized, self._pulse, self._record = cost, vectorized, pulse, record
         self.policy = policy or Failures()
-        self._vectors = Vectors(value_of) if value_of else None
+        self._vectors = Vectors(value_of) if (value_of := RETURNS[returns]) else None
+        self._functions, self._keeps_vectors = functions, returns == "residuals"
+        self.constraints = self.coupling = NO_LIMITS
+        # What goes with a point that is x alone, as the report's are.
+        self.local = np.empty(0)
+        # Of a row of outputs, once an evaluation has shown it.
+        self.width = 1
         self._workers = None
         if workers > 1 and not vectorized:
             from rgf_mpi.problems.workers import Workers
 
             self._workers = Workers(workers)
-        self._is_plain = not (vectorized or value_of or self._workers or record or self.policy.is_patient)
+        self._is_plain = not (
+            vectorized or value_of or functions or self._workers or record or self.policy.is_patient
+        )
         self._next_pulse = 0.0
-        self.mask: Callable[[Array], list[float]] | None = None
         self.count = 0
         self.seconds = 0.0
-        # A recent point and its unmasked value, by which a resumed run tells whether the cost has changed.
+        # A recent point and its value, by which a resumed run tells whether the cost has changed.
         self.witness: tuple[Array, float] | None = None
         self._next_witness = 0
 
@@ -77,28 +90,27 @@ class Evaluator:
     def open_ledger(self, path: "Path", stored: Mapping[str, Any] | None, resuming: bool) -> None:
         """Keep the account of that budget in this file. stored is the agent's state in a checkpoint."""
 
+    def masked(self, mask: Mask) -> Term:
+        return _Masked(self, mask)
+
     def __call__(self, points: Array, tentative: bool = False) -> list[float]:
-        """Return the masked cost of each row."""
-        values = self._counted(points, tentative).values
-        return values if self.mask is None else list(map(add, self.mask(points), values))
+        return self._counted(points, tentative).values
 
-    def masked_outputs(self, points: Array, tentative: bool, shared: int | None = None) -> Array:
-        """Like outputs, for a vector that begins with the cost. The mask is of the first shared variables."""
-        outputs = self.outputs(points, tentative)
-        outputs[:, 0] += self.mask(points[:, :shared]) if self.mask else 0
-        return outputs
+    def evaluate(self, points: Array, tentative: bool = False, gaps: bool = False) -> Array:
+        """With gaps, no failure ends the job."""
+        return self._rows(self._counted(points, tentative, gaps))
 
-    def outputs(self, points: Array, tentative: bool = False, gaps: bool = False) -> Array:
-        """Return the cost's own vector for each row, unmasked. Until it has returned one, that is one NaN."""
-        values, vectors, _ = self._counted(points, tentative, gaps)
-        if self._vectors is None:
-            return np.array(values)[:, None]
-        failed = np.full(1 if self._vectors.length is None else self._vectors.length, nan)
-        return np.array([failed if vector is None else vector for vector in vectors])
+    def _rows(self, call: _Call) -> Array:
+        self.width = next((1 + len(vector) for vector in call.vectors if vector is not None), self.width)
+        rows = np.full((len(call.values), self.width), nan)
+        rows[:, 0] = call.values
+        for row, vector in zip(rows, call.vectors, strict=True):
+            row[1:] = nan if vector is None else vector
+        return rows
 
     def pair(self, first: Array, second: Array, tentative: bool = False) -> Sequence[float]:
         """Two new arrays, with fewer steps of Python: this is what the oracles call in most steps."""
-        if not self._is_plain or self.mask is not None or self.count >= self._next_witness:
+        if not self._is_plain or self.count >= self._next_witness:
             return self(np.array((first, second)), tentative)
         cost, values, started = self._cost, [], perf_counter()
         for point in (first, second):
@@ -123,13 +135,11 @@ class Evaluator:
         self.policy.judge([nan], [fault], tentative, gaps=False)
         return nan
 
-    def unmasked(self, points: Array) -> list[float]:
-        """Return the agent's own cost of each row, uncounted. Only a secure sum may take these values."""
-        return self._evaluate(points).values
-
-    def leaving_gaps(self, points: Array) -> list[float]:
-        """Like unmasked, but any point that fails gives NaN."""
-        return self._evaluate(points, gaps=True).values
+    def uncounted(self, points: Array, gaps: bool = False) -> Array:
+        """Like evaluate, for the report and at points that are x alone. Only a secure sum may take these."""
+        if len(self.local) and points.shape[1] == self.shared:
+            points = np.hstack([points, np.tile(self.local, (len(points), 1))])
+        return self._rows(self._evaluate(points, gaps=gaps))
 
     def close(self) -> None:
         if self._workers:
@@ -188,8 +198,7 @@ class Evaluator:
                 break
             again, values, vectors = self._call(points[left]), list(call.values), list(call.vectors)
             for index, row in enumerate(left):
-                values[row] = again.values[index]
-                vectors[row : row + 1] = again.vectors[index : index + 1]
+                values[row], vectors[row] = again.values[index], again.vectors[index]
             call = _Call(values, vectors, [*call.faults, *again.faults])
         return call
 
@@ -200,37 +209,55 @@ class Evaluator:
             # A copy, which the cost may keep or change.
             answer = self._cost((points if self._vectorized else points[0]).copy())
             if self._vectors:
-                values, vectors = map(list, zip(*self._vectors.read(answer, count), strict=True))
+                values, read = map(list, zip(*self._vectors.read(answer, count), strict=True))
+                vectors = read if self._keeps_vectors else ()
             else:
                 values = (
                     [float(answer)] if isinstance(answer, float) and count == 1 else as_values(answer, count)
                 )
+            if self._functions:
+                values, vectors = _joined(values, [*map(self._functions, points)], vectors)
         except (OutOfStepError, ShapeError):
             raise
         except (Exception, SystemExit) as error:
-            return _Call([nan] * count, [None] * count * bool(self._vectors), [Fault(error, points)])
+            return _Call([nan] * count, [None] * count, [Fault(error, points)])
+        vectors = vectors or [None] * count
         if -inf < sum(values) < inf:
             return _Call(values, vectors, ())
         works = list(map(isfinite, values))
         return _Call(
             [value if ok else nan for value, ok in zip(values, works, strict=True)],
-            [vector if ok else None for vector, ok in zip(vectors, works, strict=False)],
+            [vector if ok else None for vector, ok in zip(vectors, works, strict=True)],
             [Fault(values[row], points[[row]]) for row in range(count) if not works[row]],
         )
 
 
-class Unmasked(Gate):
-    """The same evaluations, counted as ever, without the mask."""
+def _joined(
+    values: list[float], functions: list[Array], residuals: Sequence[Array | None]
+) -> tuple[list[float], list[Array | None]]:
+    """The outputs after the values. A function that is not finite takes its value's place, as the failure."""
+    rests = [np.empty(0) if rest is None else rest for rest in residuals or [None] * len(values)]
+    return (
+        [
+            next(iter(own[~np.isfinite(own)].tolist()), value)
+            for value, own in zip(values, functions, strict=True)
+        ],
+        [np.concatenate(parts) for parts in zip(functions, rests, strict=True)],
+    )
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        self._evaluator = evaluator
 
-    @property
-    def count(self) -> int:  # type: ignore[override]
-        return self._evaluator.count
+class _Masked(Wrapped):
+    """With a function of x added to the cost."""
+
+    def __init__(self, inner: Term, mask: Mask) -> None:
+        def evaluate(points: Array, tentative: bool) -> Array:
+            outputs = inner.evaluate(points, tentative)
+            outputs[:, 0] += mask(points[:, : inner.shared])
+            return outputs
+
+        super().__init__(inner, evaluate)
+        self._mask = mask
 
     def __call__(self, points: Array, tentative: bool = False) -> list[float]:
-        return self._evaluator._counted(points, tentative).values
-
-    def outputs(self, points: Array, tentative: bool = False) -> Array:
-        return self._evaluator.outputs(points, tentative)
+        """For the oracles, where there is only x."""
+        return list(map(add, self._inner(points, tentative), self._mask(points)))

@@ -106,8 +106,6 @@ class Parameters:
 
     def projection(self, project: Any) -> Any:
         """The user's projection, which takes an array in this agent's own order, for the shared order."""
-        if project is not None and self.has_logs:
-            raise InputError("a log scale cannot be combined with project. Give bounds, or leave log out.")
         if project is None or self.names == self._own_names:
             return project
         order = [self._own_names.index(name) for name in self.names]

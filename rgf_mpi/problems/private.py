@@ -1,4 +1,4 @@
-"""The gate of differential privacy: nothing about a record passes it but through clipped, noised sums."""
+"""A term under differential privacy: nothing about a record passes it but through clipped, noised sums."""
 
 import hashlib
 import warnings
@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from rgf_mpi.core.errors import AgentError, InputError, NotFiniteError
+from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array, Integers
 from rgf_mpi.privacy.differential import DifferentialPrivacy, Spent, epsilon_of, noise_multiplier
 from rgf_mpi.privacy.ledger import Ledger
 from rgf_mpi.privacy.noise import noised_sum
-from rgf_mpi.problems.evaluator import Evaluator
+from rgf_mpi.problems.evaluator import Evaluator, Mask
 from rgf_mpi.problems.failures import Failures, Fault
-from rgf_mpi.problems.outputs import ShapeError
+from rgf_mpi.problems.outputs import ShapeError, Vectors
 
 # Stands for a loss that is not finite, which the evaluator would take for a failure.
 _NOT_FINITE = np.finfo(np.float64).max
@@ -58,6 +59,9 @@ def _finite(cost: Callable[[Array], Any], vectorized: bool) -> Callable[[Array],
 class PrivateEvaluator(Evaluator):
     """It gives out no value of the cost, so whatever else asks it learns nothing."""
 
+    # The time that a cost takes tells its number of records.
+    hides_its_time = True
+
     def __init__(
         self,
         cost: Callable[[Array], Any],
@@ -74,9 +78,12 @@ class PrivateEvaluator(Evaluator):
         penalty: A term that depends on no record, and so needs no clipping. It takes points in rows.
         """
         finite = _finite(cost, vectorized)
-        super().__init__(finite, vectorized, pulse, _Fatal(), value_of=lambda losses: 0.0, workers=workers)
+        super().__init__(finite, vectorized, pulse, _Fatal(), workers=workers)
+        self._vectors, self._keeps_vectors, self._is_plain = Vectors(lambda losses: 0.0), True, False
         assert privacy.rounds is not None
-        self._privacy, self._rounds, self._shares, self._penalty = privacy, privacy.rounds, shares, penalty
+        self._privacy, self._rounds, self._shares = privacy, privacy.rounds, shares
+        # Those that depend on no record.
+        self._terms: list[Callable[[Array], Any]] = [penalty] if penalty else []
         self._multiplier = noise_multiplier(privacy.epsilon, privacy.delta, privacy.rounds)
         self._ledger = Ledger()
         self.exhausted = False
@@ -97,7 +104,7 @@ class PrivateEvaluator(Evaluator):
     def quotients(
         self, step: int, batches: Iterable[Array], ahead: Integers, behind: Any, spans: Array
     ) -> tuple[Array, Array]:
-        """See PrivateGate. A question that was asked before gets the same answer, which spends nothing."""
+        """See PrivateTerm. A question that was asked before gets the same answer, which spends nothing."""
         digest, losses, others = hashlib.sha256(str(step).encode()), [], []
         for points in batches:
             digest.update(points.tobytes())
@@ -111,9 +118,9 @@ class PrivateEvaluator(Evaluator):
             )
         return self._release(digest.hexdigest(), of_records.T, bound), of_others
 
-    @property
-    def _terms(self) -> list[Callable[[Array], Any]]:
-        return [term for term in (self.mask, self._penalty) if term]
+    def masked(self, mask: Mask) -> Term:
+        self._terms.insert(0, mask)
+        return self
 
     def _losses(self, points: Array) -> Array:
         # A warning could tell of a record.
@@ -138,9 +145,7 @@ class PrivateEvaluator(Evaluator):
             "self.cost."
         )
 
-    outputs = __call__
+    evaluate = __call__
 
-    def unmasked(self, points: Array) -> list[float]:
-        return [nan] * len(points)
-
-    leaving_gaps = unmasked
+    def uncounted(self, points: Array, gaps: bool = False) -> Array:
+        return np.full((len(points), 1), nan)

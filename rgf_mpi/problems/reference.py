@@ -36,7 +36,7 @@ def reference_optimum(
 
     def totals(x: Array) -> tuple[float, Array, Array]:
         gradient, hessian = derivatives(x, newton)
-        total = sums.total(np.concatenate([evaluator.unmasked(np.array([x])), gradient, hessian.ravel()]))
+        total = sums.total(np.concatenate([evaluator.uncounted(x[None])[:, 0], gradient, hessian.ravel()]))
         return float(total[0]), total[1 : dim + 1], total[dim + 1 :].reshape(hessian.shape)
 
     if newton:

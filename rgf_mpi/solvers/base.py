@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from rgf_mpi.core.digests import digest
-from rgf_mpi.core.limits import Own
 from rgf_mpi.core.status import Status, Termination
 from rgf_mpi.core.stored import Stored
-from rgf_mpi.core.types import Array, Gate
+from rgf_mpi.core.term import Own, Term
+from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, Request
 
@@ -22,8 +22,8 @@ _MAY_CHANGE = ("tol", "max_evals", "workers")
 class Summand(Stored):
     """The part of a solver that stays with one term of the sum. Only the sums of its replies are seen."""
 
-    def __init__(self, cost: Gate, problem: Problem) -> None:
-        self.cost, self.problem = cost, problem
+    def __init__(self, term: Term, problem: Problem) -> None:
+        self.term, self.problem = term, problem
 
     @property
     def own(self) -> Own:
@@ -42,7 +42,7 @@ class Summand(Stored):
 
         None means that the reply is not ready, and is asked for again in the next step.
         """
-        return np.concatenate([[], *(self.cost(batch, request.tentative) for batch in request.batches())])
+        return np.concatenate([[], *(self.term(batch, request.tentative) for batch in request.batches())])
 
 
 def _digest(asked: Request | Termination | None) -> str:

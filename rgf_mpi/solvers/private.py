@@ -7,12 +7,13 @@ is a polynomial-decay average of the iterates (Shamir and Zhang, ICML 2013).
 
 from collections.abc import Iterable, Mapping
 from math import hypot, nan
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar
 
 import numpy as np
 
 from rgf_mpi.core.status import Status, Termination
-from rgf_mpi.core.types import Array, Gate, Integers
+from rgf_mpi.core.term import Term
+from rgf_mpi.core.types import Array, Integers
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, Request
 from rgf_mpi.solvers.base import Solver, Summand
@@ -33,7 +34,7 @@ SPENT = Termination(
 )
 
 
-class PrivateGate(Gate, Protocol):
+class PrivateTerm(Term):
     """A cost that shows nothing but noised sums of its records' clipped difference quotients."""
 
     # Whether the budget's last round has been given out.
@@ -47,16 +48,17 @@ class PrivateGate(Gate, Protocol):
         The first is the records', and NaN once the budget is spent. The second is that of terms which depend
         on no record. The spans are the distances between the points, and may have a sign.
         """
+        raise NotImplementedError
 
 
 class PrivateSummand(Summand):
-    cost: PrivateGate
+    term: PrivateTerm
 
     def reply(self, request: Request) -> Array:
         """NaN for each value; then the two parts of the gradient, along the variables that move."""
         spans = (request.ends - request.points)[request.moves]
         step, ahead = int(request.parameters[0]), np.arange(1, request.size)
-        parts = self.cost.quotients(step, request.batches(), ahead, [0], spans)
+        parts = self.term.quotients(step, request.batches(), ahead, [0], spans)
         return np.concatenate([np.full(request.size, nan), *parts])
 
 

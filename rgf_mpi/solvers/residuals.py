@@ -5,7 +5,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from rgf_mpi.core.types import Array, Gate
+from rgf_mpi.core.term import Term
+from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.queries import Symmetric, answer, ask, code, query
 from rgf_mpi.numerics.requests import Asking, Request
@@ -22,8 +23,8 @@ class Residuals(Summand):
 
     SCHEMA: ClassVar = {"residuals": "_kept"}
 
-    def __init__(self, cost: Gate, problem: Problem) -> None:
-        super().__init__(cost, problem)
+    def __init__(self, term: Term, problem: Problem) -> None:
+        super().__init__(term, problem)
         self._kept: list[Array] = []
 
     def reply(self, request: Request) -> Array | None:
@@ -32,9 +33,9 @@ class Residuals(Summand):
         return self.keep(request) if request.size else answer(request, self)
 
     def keep(self, request: Request) -> Array:
-        rows = self.cost.outputs(np.array(request.points), request.tentative)
-        self._kept += [row.copy() for row in rows]
-        return np.array([np.vdot(row, row) for row in rows])
+        rows = self.term.evaluate(np.array(request.points), request.tentative)
+        self._kept += [row[1:].copy() for row in rows]
+        return rows[:, 0]
 
     @query
     def multiply(self, kept: Array, weights: Array) -> Products:

@@ -218,9 +218,9 @@ def test_a_run_that_was_out_of_evaluations_resumes_to_the_answer(world, shared_f
         ({"constraints": NonlinearConstraint(sum, 0, 1, keep_feasible=True)}, "keep_feasible"),
         ({"local_bounds": Bounds(0, 1)}, "needs local"),
         ({"local": [np.nan]}, "finite numbers"),
-        ({"project": Ball(1)}, "Give that set as constraints"),
+        ({"project": Ball(1), "log": [0]}, "Give bounds, or leave log out"),
         ({"method": "dgd", "step_size": 0.1}, "Use rgf or coordinated"),
-        ({"covariance": True}, "covariance cannot allow for"),
+        ({"covariance": True, "step_size": 0.1}, "must know which constraints bind"),
         ({"x0": [], "constraints": None}, "x0 is empty"),
     ],
 )

@@ -5,8 +5,8 @@ import pytest
 from jobs import RUN, launch
 
 from rgf_mpi import DifferentialPrivacy, Mask, Method
-from rgf_mpi.engine.checking import check_settings
 from rgf_mpi.engine.notice import privacy_notice
+from rgf_mpi.engine.plan import make_plan
 
 
 class Gossip(Method):
@@ -51,7 +51,7 @@ def private(**more):
     ],
 )
 def test_each_kind_of_run_has_its_own_line(agents, options, phrase):
-    line = privacy_notice(check_settings({"cost": sum, "x0": np.zeros(3), **options}), agents)
+    line = privacy_notice(make_plan({"cost": sum, "x0": np.zeros(3), **options}), agents)
     assert phrase in line
     assert "\n" not in line
 

@@ -36,7 +36,7 @@ def parts(cost, x0, avoids=False, **limits):
 def fit(cost, x0=X0, **options):
     solver, summands = parts(cost, x0, **options)
     termination = drive(solver, summands)
-    return solver.x, termination, summands[0].cost.count
+    return solver.x, termination, summands[0].term.count
 
 
 def test_the_weights_are_exact_for_a_quadratic_with_enough_points():

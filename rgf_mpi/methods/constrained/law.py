@@ -11,9 +11,10 @@ from typing import ClassVar
 
 import numpy as np
 
-from rgf_mpi.core.limits import Limits, Term
+from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.stored import Stored
-from rgf_mpi.core.types import Array, State
+from rgf_mpi.core.term import Own, Term
+from rgf_mpi.core.types import Array, Projection, State
 from rgf_mpi.methods.base import Method
 from rgf_mpi.methods.oracles import Mu
 from rgf_mpi.methods.steps import LARGEST_IN_PROBES, Steps
@@ -55,9 +56,16 @@ class Law(Stored):
     }
 
     def __init__(
-        self, term: Term, agents: int, key: list[int], directions: int = 1, two_sided: bool = False
+        self,
+        term: Term,
+        agents: int,
+        key: list[int],
+        directions: int = 1,
+        two_sided: bool = False,
+        project: Projection | None = None,
     ) -> None:
-        self._term, self._directions = term, directions
+        """project is onto a public set for x, which the bounds do not describe."""
+        self._term, self._directions, self._project = term, directions, project
         self._signs = np.array([1.0, -1.0][: 1 + two_sided])
         self._own_part = Limits(term.coupling.low / agents, term.coupling.high / agents)
         self._generator = np.random.Generator(np.random.SFC64(key))
@@ -130,12 +138,20 @@ class Law(Stored):
         term, (origin, values) = self._term, self._last
         rows = self.jacobian[term.constraint_rows]
         if len(rows):
-            guess = term.bounds.nearest(z - alpha * (self.multipliers @ rows))
+            guess = self._nearest(z - alpha * (self.multipliers @ rows))
             predicted = values[term.constraint_rows] + rows @ (guess - origin)
             bounds = dual_bounds(rows * np.sqrt(alpha))
             step = 1 / np.where(bounds > 0, bounds, np.inf)
             self.multipliers = _raised(self.multipliers, predicted, step, term.constraints)
-        return term.bounds.nearest(z - alpha * (self.multipliers @ rows))
+        return self._nearest(z - alpha * (self.multipliers @ rows))
+
+    def _nearest(self, z: Array) -> Array:
+        nearest, shared = self._term.bounds.nearest(z), self._term.shared
+        return np.append(self._project(z[:shared]), nearest[shared:]) if self._project else nearest
+
+    @property
+    def own(self) -> Own:
+        return Own(self.z[self._term.shared :], self.multipliers, self._prices[0])
 
 
 def dual_bounds(rows: Array) -> Array:
@@ -163,6 +179,10 @@ class GivenConstrainedSteps(Steps):
     @property
     def evaluations(self) -> int:
         return self.law.evaluations
+
+    @property
+    def own(self) -> Own:
+        return self.law.own
 
     def _probe(self, k: int, x: Array) -> Array:
         self.law.probe(self._mu(k))

@@ -1,12 +1,11 @@
 """One agent's own part: its cost with a penalty for its constraints, its noise, and its best point."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
-from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.stored import Stored
+from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.methods.leaderless import constants as c
 from rgf_mpi.methods.leaderless.stencil import Probed, Stencil
@@ -21,11 +20,9 @@ class OwnCost(Stored):
         **{key: f"_{key}" for key in ("penalties", "doublings", "violations", "reach")},
     }
 
-    def __init__(
-        self, evaluate: Callable[[Array, bool], Array], x0: Array, limits: Limits, avoids: bool
-    ) -> None:
-        """evaluate gives a row for each point: the masked cost, and then the constraints."""
-        self._evaluate, self._limits, self._avoids = evaluate, limits, avoids
+    def __init__(self, term: Term, x0: Array, avoids: bool) -> None:
+        limits = term.constraints
+        self._term, self._limits, self._avoids = term, limits, avoids
         self.x = self.best_x = x0
         self._probed: list[Any] = []
         self._gradient = 0 * x0
@@ -46,6 +43,9 @@ class OwnCost(Stored):
     @property
     def noise(self) -> float:
         return float(self._variance**0.5)
+
+    def _evaluate(self, points: Array, tentative: bool) -> Array:
+        return self._term.evaluate(points, tentative)[:, : self._term.functions]
 
     def probe(self, stencil: Stencil, x: Array, largest: float) -> None:
         is_start = bool(np.isnan(self._best_value))

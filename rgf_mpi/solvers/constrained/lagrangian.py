@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rgf_mpi.core.limits import Term
+from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import SIGNIFICANT
 from rgf_mpi.numerics.problem import Problem

@@ -5,8 +5,9 @@ from typing import ClassVar
 
 import numpy as np
 
-from rgf_mpi.core.limits import Limits, Term
+from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.stored import Stored
+from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.differences import differentiate
 from rgf_mpi.numerics.problem import Problem

@@ -6,9 +6,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from rgf_mpi.core.errors import DivergenceError
-from rgf_mpi.core.limits import Limits, Own, Term
+from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.status import Status
-from rgf_mpi.core.types import Array, Gate
+from rgf_mpi.core.term import Own, Term
+from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import DIVERGED
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.queries import Symmetric, answer, query
@@ -75,9 +76,9 @@ class ConstrainedSummand(Summand):
         **{key: f"_{key}" for key in ("block", "trial", "previous", "hessian", "origin")},
     }
 
-    def __init__(self, cost: Gate, problem: Problem, term: Term) -> None:
-        super().__init__(cost, problem)
-        self.term, self.model = term, Model(term, self._evaluate, problem)
+    def __init__(self, term: Term, problem: Problem) -> None:
+        super().__init__(term, problem)
+        self.model = Model(term, self._evaluate, problem)
         if problem.guess is not None:
             # The solver's first requests evaluate it.
             self.model.z = np.append(problem.guess, term.start[term.shared :])
@@ -91,10 +92,12 @@ class ConstrainedSummand(Summand):
 
     @property
     def own(self) -> Own:
-        return Own(self.model.z[self.term.shared :], self.multipliers, self.prices)
+        return Own(
+            self.model.z[self.term.shared :], self.multipliers, self.prices, self.model.z[: self.term.shared]
+        )
 
     def start_from(self, own: Own) -> None:
-        local, self.multipliers, self.prices = own
+        local, self.multipliers, self.prices, _ = own
         self.model.z = np.append(self.problem.start, local)
 
     def evaluations(self, request: Request) -> int:
@@ -111,7 +114,7 @@ class ConstrainedSummand(Summand):
 
     def _evaluate(self, points: Array, tentative: bool = False) -> Array:
         """Beyond the budget, all points fail."""
-        self._is_spent |= self.cost.count + len(points) > self.problem.max_evals
+        self._is_spent |= self.term.count + len(points) > self.problem.max_evals
         if self._is_spent:
             return np.full((len(points), len(self.term.at_start)), nan)
         return self.term.evaluate(points, tentative)

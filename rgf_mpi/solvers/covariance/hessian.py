@@ -106,7 +106,7 @@ class Hessian:
 
     def _fitted(self, directions: Array) -> Array:
         """Shorten directions, so that the farthest probe along each is feasible and not absurdly far."""
-        reach = np.abs(directions / np.where(self._stencil.size, self._stencil.size, 1.0)).max(axis=1)
+        reach = np.abs(directions / self._stencil.unit).max(axis=1)
         capped = directions / np.maximum(reach / _LONGEST_STEP, 1.0)[:, None]
         return self._stencil.shortened(_FARTHER * capped) / _FARTHER
 

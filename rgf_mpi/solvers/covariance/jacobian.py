@@ -3,11 +3,9 @@
 import numpy as np
 
 from rgf_mpi.numerics.requests import Asking
-from rgf_mpi.solvers.covariance.stencil import Defect, Spread, Stencil
+from rgf_mpi.solvers.covariance.stencil import FIRST_STEP, Defect, Spread, Stencil
 from rgf_mpi.solvers.residuals import evaluate_and_keep, inner_products
 
-# In units of size: about the cube root of the machine's precision, which suits a central difference.
-_FIRST_STEP = 1e-5
 _MOST_PASSES = 5
 # The factor from one step to the next that is tried.
 _FACTOR = 30.0
@@ -31,7 +29,7 @@ class Jacobian:
     def __init__(self, stencil: Stencil) -> None:
         self._stencil, dim = stencil, len(stencil.x)
         self.weights, self._errors = np.zeros((dim, 0)), np.full(dim, np.inf)
-        self._steps = _FIRST_STEP * stencil.size
+        self._steps = FIRST_STEP * stencil.size
         # By what each step is multiplied for the next try: 1 at first, and 0 once there is no better one.
         self._factors = np.ones(dim)
         self._may_turn = np.ones(dim, bool)

@@ -9,6 +9,8 @@ from rgf_mpi.core.sets import is_within
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.problem import Problem
 
+# In units of size: about the cube root of the machine's precision, which suits a central difference.
+FIRST_STEP = 1e-5
 # A variable that cannot move by this share of its size, both ways, is on a bound.
 _LEAST_ROOM = 1e-9
 # So is one that lies this near to it, and would go on.
@@ -52,9 +54,22 @@ class Stencil:
         first = problem.magnitudes(problem.x0)
         magnitude = np.maximum(problem.magnitudes(x), np.where(first, first, 1.0))
         self.size = np.minimum(magnitude, problem.upper - problem.lower)
-        self._room = np.minimum(x - problem.lower, problem.upper - x)
+        # For dividing by: a fixed variable has no size.
+        self.unit = np.where(self.size, self.size, 1.0)
+        self.room = np.minimum(x - problem.lower, problem.upper - x)
         least = np.diag(_LEAST_ROOM * magnitude)
         self.defects = ["" if self._share(one) == 1 else str(Defect.ON_BOUND) for one in least]
+
+    def extended(self, own: Problem, u: Array) -> "Stencil":
+        """With further variables, which have only bounds."""
+        problem, dim, project = self.problem, len(self.x), self.problem.project
+        problem = problem._replace(
+            x0=np.append(problem.x0, own.x0),
+            lower=np.append(problem.lower, own.lower),
+            upper=np.append(problem.upper, own.upper),
+            project=project and (lambda z: np.append(project(z[:dim]), z[dim:])),
+        )
+        return Stencil(problem, np.append(self.x, u))
 
     @property
     def free(self) -> "np.ndarray":
@@ -62,7 +77,7 @@ class Stencil:
 
     def _share(self, direction: Array) -> float:
         moves, project = direction != 0, self.problem.project
-        share = float((self._room[moves] / np.abs(direction[moves])).min(initial=1.0))
+        share = float((self.room[moves] / np.abs(direction[moves])).min(initial=1.0))
         while share > _LEAST_ROOM and not all(
             is_within(self.x + sign * share * direction, project) for sign in (1, -1)
         ):

@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from rgf_mpi.core.errors import InputError
-from rgf_mpi.engine.checking import without_automatic_steps
 from rgf_mpi.engine.declaring import declared
-from rgf_mpi.engine.settings import COSTS, DEFAULTS, Settings
+from rgf_mpi.engine.plan import needs_a_step_size
+from rgf_mpi.engine.settings import COSTS, Settings
 from rgf_mpi.graphs.named import with_seed
 from rgf_mpi.methods.catalogue import kind_of
 from rgf_mpi.report.canvas import house_style
@@ -73,10 +73,7 @@ class _Cell:
             # Otherwise each seed would get another network.
             options["topology"] = with_seed(options["topology"], 0)
         kind, size = kind_of(options["method"]), options.get("step_size", "auto")
-        needs_size = without_automatic_steps(
-            kind, options.get("oracle", DEFAULTS["oracle"]), options.get("mu")
-        )
-        if isinstance(size, str) and (size == SEARCH or (size == "auto" and needs_size)):
+        if isinstance(size, str) and (size == SEARCH or (size == "auto" and needs_a_step_size(options))):
             options.pop("step_size", None)
             if kind.steps != "own":
                 self.decays = [options["step_decay"]] if "step_decay" in options else search.DECAYS

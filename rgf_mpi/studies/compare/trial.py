@@ -1,6 +1,6 @@
 """One run on the ranks, and its scores. Only a study may bring all agents' x together for that."""
 
-import copy
+import dataclasses
 import random
 import sys
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +14,7 @@ import numpy as np
 from rgf_mpi.core.errors import AgentError, DivergenceError, InputError, RgfError, user_failure
 from rgf_mpi.core.status import Status
 from rgf_mpi.core.types import Array
-from rgf_mpi.engine.settings import Settings
+from rgf_mpi.engine.plan import Plan
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.problems.problem import LocalProblem
 from rgf_mpi.records.trace import Trace
@@ -50,7 +50,7 @@ class Outcome(StrEnum):
 
 class Setup(NamedTuple):
     problem: LocalProblem
-    settings: Settings
+    settings: Plan
     # The clean cost to score with, if the problem's is noisy.
     truth: LocalProblem | None = None
 
@@ -183,7 +183,7 @@ def _scored(
     trial: Trial,
     team: Team,
     problem: LocalProblem,
-    settings: Settings,
+    settings: Plan,
     scoring: Scoring,
     own: dict[str, Any],
     answer: Array | None,
@@ -202,7 +202,7 @@ def _scored(
 class _History:
     """All agents' traces, on rank 0. x is indexed by step, agent and variable."""
 
-    def __init__(self, traces: list[dict[str, Any]], settings: Settings, scoring: Scoring) -> None:
+    def __init__(self, traces: list[dict[str, Any]], settings: Plan, scoring: Scoring) -> None:
         self._traces, self._settings, self._scoring = traces, settings, scoring
         self._x, y = (np.stack([trace[name] for trace in traces], axis=1) for name in "xy")
         self._theta = (self._x + y if settings.kind.surplus else self._x).mean(axis=1)
@@ -250,22 +250,21 @@ def _for_json(column: Array) -> list[float | None]:
     return [value if isfinite(value) else None for value in column.tolist()]
 
 
-def _feasible(points: Array, settings: Settings) -> Array:
+def _feasible(points: Array, settings: Plan) -> Array:
     """Rounding can put a mean outside the set, where a cost need not be defined."""
     project = settings.project
     return points if project is None else np.array([project(one) for one in points]).reshape(points.shape)
 
 
-def _global_costs(team: Team, problem: LocalProblem, settings: Settings, points: Array) -> Array:
+def _global_costs(team: Team, problem: LocalProblem, settings: Plan, points: Array) -> Array:
     """F at each point, or NaN where a cost fails. No evaluation counts in the run's budget."""
-    from rgf_mpi.engine.set_up import build_evaluator
+    from rgf_mpi.engine.evaluating import build_evaluator
     from rgf_mpi.privacy.secure_sum import SecureSum
 
     # A study measures what differential privacy costs, so its scores are exact.
-    exact = copy.copy(settings)
-    exact.privacy = None
+    exact = dataclasses.replace(settings, privacy=None)
     with closing(build_evaluator(team, problem, exact)) as evaluator:
-        own = evaluator.leaving_gaps(points) if len(points) else []
+        own = evaluator.uncounted(points, gaps=True)[:, 0] if len(points) else np.empty(0)
     return SecureSum(team).total(own)
 
 

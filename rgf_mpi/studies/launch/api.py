@@ -10,9 +10,9 @@ import numpy as np
 
 from rgf_mpi.core.errors import InputError, RgfError, unknown_name, warn
 from rgf_mpi.engine.api import run_agent
-from rgf_mpi.engine.checking import check_settings
+from rgf_mpi.engine.plan import Plan, make_plan
 from rgf_mpi.engine.scipy_habits import refuse_foreign
-from rgf_mpi.engine.settings import DEFAULTS, Settings
+from rgf_mpi.engine.settings import DEFAULTS
 from rgf_mpi.mpi.ending import say
 from rgf_mpi.records.result import Result
 from rgf_mpi.report.progress import STYLES, Progress
@@ -85,8 +85,8 @@ def refuse_unknown(options: Mapping[str, Any]) -> None:
     refuse_foreign(options, [name for name in DEFAULTS if name not in ("cost", "x0", "comm")])
 
 
-def settings_of(x0: Any, options: Mapping[str, Any]) -> Settings:
-    return check_settings({**options, "x0": x0})
+def settings_of(x0: Any, options: Mapping[str, Any]) -> Plan:
+    return make_plan({**options, "x0": x0})
 
 
 def progress_style(progress: object) -> str:
@@ -151,7 +151,7 @@ def launch(
         for own, entry in zip(owns, _by_agent(name, options[name], len(owns)), strict=True):
             own[name] = DEFAULTS[name] if entry is None else entry
     common = {name: value for name, value in options.items() if name not in owns[0]}
-    settings = check_settings({**common, **owns[0]})
+    settings = make_plan({**common, **owns[0]})
     outcomes: list[list[Any] | RgfError] = []
     with closing(Progress(style, settings.steps, settings.max_evals, first_line_after=1)) as bar:
         run_job(

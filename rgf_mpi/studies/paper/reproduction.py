@@ -10,7 +10,7 @@ import numpy as np
 import rgf_mpi
 from rgf_mpi.core.errors import RgfError
 from rgf_mpi.core.types import Array
-from rgf_mpi.engine.checking import check_settings
+from rgf_mpi.engine.plan import make_plan
 from rgf_mpi.problems.problem import LocalProblem
 from rgf_mpi.studies.compare.runs import Run, Runner, Subject
 from rgf_mpi.studies.compare.trial import IDLE, Options, Outcome, Scoring, Setup
@@ -33,7 +33,7 @@ def _set_up(
     setting: Setting, seed: int, seat: Seat, _: ExitStack, options: Options, note: Callable[..., None]
 ) -> Setup:
     cost = local_cost(setting, seed, seat.team.rank)
-    settings = check_settings({**options, "x0": np.zeros(setting.dim)})
+    settings = make_plan({**options, "x0": np.zeros(setting.dim)})
     return Setup(LocalProblem(cost, built_in=True, derivatives=cost.derivatives), settings)
 
 
