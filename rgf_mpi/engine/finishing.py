@@ -162,8 +162,10 @@ class Finish:
     def _answer(self, own_x: Array, counted: int, uncounted: int) -> Answer:
         """Without a solver, it is the agents' mean."""
         if self._bridge is None:
+            x = mean_of(self._sums, self._team.size, own_x, self._plan)
+            # Rounding must not set the agents' answers apart.
             return self._evaluated(
-                mean_of(self._sums, self._team.size, own_x, self._plan), counted, uncounted
+                self._team.broadcast(x) if self._plan.has_solver else x, counted, uncounted
             )
         x, known = self._team.broadcast(self._bridge.answer())
         require_within(self._plan.project, x)
