@@ -46,6 +46,7 @@ nav:
       - how-to/testing.md
   - Reference:
       - reference/options.md
+      - reference/combinations.md
       - reference/api.md
       - reference/commands.md
       - reference/results.md

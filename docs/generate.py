@@ -1,14 +1,20 @@
-"""A hook for MkDocs. It writes the options from the table of settings, and the flags from the commands."""
+"""A hook for MkDocs. It writes the options from the table of settings, and the flags from the commands.
+
+Run as a program, it writes the page of combinations from their table.
+"""
 
 import contextlib
 import html
 import io
 from dataclasses import MISSING
+from pathlib import Path
 
 from rgf_mpi.cli.main import COMMANDS, main
+from rgf_mpi.engine.combinations import RULES
 from rgf_mpi.engine.declaring import Scope, declared
 from rgf_mpi.engine.settings import Settings
 
+COMBINATIONS = Path(__file__).parent / "reference" / "combinations.md"
 SCOPES = {
     Scope.RANK: "",
     Scope.JOB: " All agents give the same.",
@@ -35,8 +41,24 @@ def commands() -> str:
     return "\n\n".join(sections)
 
 
+def combinations() -> str:
+    """The page, with its table made anew."""
+    header = "| A: one of these | B: with one of these | what follows | why |\n"
+    rows = [header, "|---|---|---|---|\n"]
+    for rule in RULES:
+        first, second = (", ".join(side) for side in rule.sides)
+        why = rule.text.removeprefix("{0} cannot be combined with {1}: ").format("A", "B")
+        second += f", under {rule.only_with}" * bool(rule.only_with)
+        rows.append(f"| {first} | {second} | {rule.effect} | {why} |\n")
+    return COMBINATIONS.read_text().partition(header)[0] + "".join(rows)
+
+
 def on_page_markdown(markdown: str, **_: object) -> str:
     for part in (options, commands):
         if (marker := f"<!-- {part.__name__} -->") in markdown:
             markdown = markdown.replace(marker, part())
     return markdown
+
+
+if __name__ == "__main__":
+    COMBINATIONS.write_text(combinations())

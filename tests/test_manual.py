@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 import shlex
 import textwrap
 
@@ -120,6 +121,11 @@ def test_the_calibration_has_the_second_fit_that_it_tells_of(tmp_path):
 def test_the_dispatch_is_infeasible_with_more_demand(tmp_path):
     code = programs(DISPATCH)[0][0].replace("\nplants = ", "\ndemand *= 1.3\nplants = ")
     assert output_of_program(code, tmp_path).startswith("infeasible")
+
+
+def test_the_table_of_combinations_is_the_codes():
+    generate = runpy.run_path(str(ROOT / "docs" / "generate.py"))
+    assert generate["COMBINATIONS"].read_text() == generate["combinations"](), "run python docs/generate.py"
 
 
 def test_the_help_of_minimize_has_every_option_and_an_example_that_runs(tmp_path):

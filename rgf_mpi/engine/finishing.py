@@ -17,7 +17,7 @@ from rgf_mpi.engine.declaring import Scope
 from rgf_mpi.engine.ending import Addition, Ending
 from rgf_mpi.engine.plan import Plan
 from rgf_mpi.engine.projections import require_within
-from rgf_mpi.engine.summary import NOT_REPORTED, Answer, message_of, summarise
+from rgf_mpi.engine.summary import NOT_REPORTED, Answer, global_costs, message_of, summarise
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.privacy.secure_sum import SecureSum
 from rgf_mpi.problems.problem import LocalProblem
@@ -170,11 +170,7 @@ class Finish:
         x, known = self._team.broadcast(self._bridge.answer())
         require_within(self._plan.project, x)
         answer = self._evaluated(x, counted, uncounted * isnan(known))
-        return (
-            answer._replace(cost=known, has_failed=False)
-            if answer.cost is None and not isnan(known)
-            else answer
-        )
+        return Answer(x, known, answer.outputs) if answer.cost is None and not isnan(known) else answer
 
     def _evaluated(self, x: Array, counted: int, uncounted: int) -> Answer:
         """An agent has so many tries that count in nfev; without any, the report's may stand in."""
@@ -188,12 +184,6 @@ class Finish:
             return Answer(x, total, outputs)
         return Answer(x, None, outputs, self._sums.any(tries > 0 and not isfinite(outputs[0])))
 
-    def _evaluated_for_the_report(self, x: Array, hurried: bool) -> float | None:
-        total = (
-            nan if hurried else float(self._sums.total(self._evaluator.uncounted(x[None], gaps=True)[0, 0]))
-        )
-        return None if isnan(total) else total
-
     def _report(
         self, trace: dict[str, Any], answer: Answer, least_points: int, hurried: bool
     ) -> dict[str, Any]:
@@ -205,8 +195,8 @@ class Finish:
         # Agents may have different kinds of cost, and have made unequally many evaluations.
         points, all_are_smooth = team.least(points), team.least(problem.derivatives is not None)
         summary = summarise(self._sums, team.size, plan, evaluator, trace, points, answer)
-        if handover := self._agent.driver.steps.handover:
-            summary["handover"] = self._evaluated_for_the_report(handover.x, hurried)
+        if (handover := self._agent.driver.steps.handover) and not hurried:
+            (summary["handover"],) = global_costs(self._sums, evaluator, handover.x[None], {})
         if counts := team.gather(summary["curves"]["evaluations"]):
             summary["curves"]["evaluations"] = np.max(counts, axis=0).tolist()
         if problem.derivatives and all_are_smooth and not (hurried or plan.parameters.has_logs):

@@ -1,6 +1,6 @@
 """From the arguments to the plan of a run, which nothing changes afterwards."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from math import inf
 from typing import Any
@@ -203,6 +203,9 @@ def make_plan(arguments: Mapping[str, Any], found: Collection[str] = (), order: 
     found are the parts that the arguments do not show, such as another agent's constraints. order is agent
     0's order of the names.
     """
+    if isinstance(arguments.get("bounds"), Iterator):
+        # The plan is made again once the agents have met.
+        arguments = {**arguments, "bounds": list(arguments["bounds"])}
     values, warnings, lacking = _checked(arguments), [], ""
     kind, is_named = kind_of(values["method"]), "method" in arguments
     parts = {*_parts(values, kind, is_named), *found}

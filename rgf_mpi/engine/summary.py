@@ -31,9 +31,10 @@ def _spaced(points: int, wanted: int) -> "np.ndarray[Any, Any]":
     return np.linspace(points - 1, 0, min(points, max(wanted, 1))).round().astype(int)[::-1]
 
 
-def _global_costs(sums: SecureSum, evaluator: Evaluator, points: Array, answer: Answer) -> list[float | None]:
-    """Return F at each point, where the last stands for the answer. A failed evaluation leaves a gap."""
-    costs = {points[-1].tobytes(): answer.cost}
+def global_costs(
+    sums: SecureSum, evaluator: Evaluator, points: Array, costs: dict[bytes, float | None]
+) -> list[float | None]:
+    """Return F at each point. costs has those that are known. A failed evaluation leaves a gap."""
     if others := {point.tobytes(): point for point in points if point.tobytes() not in costs}:
         own = evaluator.uncounted(np.array(list(others.values())), gaps=True)[:, 0]
         totals = sums.total(own).tolist()
@@ -64,7 +65,7 @@ def summarise(
     if plan.project is not None:
         # θ̄ can lie outside the set, where a cost need not be defined; rounding can put the mean there.
         theta, mean = (np.array([plan.project(point) for point in points]) for points in (theta, mean))
-    costs = _global_costs(sums, evaluator, np.vstack([theta, mean]), answer)
+    costs = global_costs(sums, evaluator, np.vstack([theta, mean]), {mean[-1].tobytes(): answer.cost})
     return {
         "x": plan.parameters.external(answer.x).tolist(),
         "objective": answer.cost,
