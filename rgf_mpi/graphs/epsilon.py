@@ -9,7 +9,15 @@ import numpy as np
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import Network
-from rgf_mpi.graphs.spectrum import CommutingSpectrum, Deficits, DelayedSpectrum, DenseSpectrum, Spectrum
+from rgf_mpi.graphs.spectrum import (
+    MOST_CHEAP_NODES,
+    CommutingSpectrum,
+    Deficits,
+    DelayedSpectrum,
+    DenseSpectrum,
+    Spectrum,
+    circulant_eigenvalues,
+)
 from rgf_mpi.graphs.weights import Mixing
 
 # Candidates lie on a ladder of two-digit numbers, so rounding errors do not change the choice.
@@ -19,27 +27,30 @@ LOWEST_RUNG = -60 * RUNGS_PER_DOUBLING
 MARGIN = 4
 # From here on the trace of W alone shows that no graph is stable.
 NEVER_STABLE = 4.0
-LARGEST_DENSE = 150
+# A period's matrix is dense unless every graph is circulant.
+_MOST_NODES_OF_A_CYCLE = 1000
 # Only the modes that decay slowest come near the edge of stability when messages are late.
 _DELAYED_MODES = 8
 
 
 def spectrum_of(network: Network, own_weights: Sequence[Mixing] = ()) -> Spectrum:
     """own_weights has those of each graph of the cycle, unless they are uniform."""
-    if network.phases:
-        from rgf_mpi.graphs.cycles import CycleSpectrum
-
-        return CycleSpectrum(network, own_weights)
-    if network.offsets is not None and not own_weights:
-        first_column = np.zeros(network.size)
-        first_column[[0, *network.offsets]] = 1 / (len(network.offsets) + 1)
-        return CommutingSpectrum(1 - np.fft.rfft(first_column)[1:])
-    mixing = own_weights[0] if own_weights else Mixing.uniform(network)
-    if network.size <= LARGEST_DENSE:
-        return DenseSpectrum(mixing)
+    # Metropolis weights, the only others that a cycle takes, are the uniform ones on a circulant graph.
+    if network.phases and all(phase.offsets is not None for phase in network.phases):
+        return DenseSpectrum.of_circulants(network.phases)
+    if network.offsets is not None and not (own_weights or network.phases):
+        return CommutingSpectrum(1 - circulant_eigenvalues(network)[1:])
+    if network.phases and network.size > _MOST_NODES_OF_A_CYCLE:
+        raise InputError(
+            f"{network.name} has {network.size:,} nodes, too many to check epsilon for a whole period; the "
+            f"limit is {_MOST_NODES_OF_A_CYCLE:,}. Use one-peer, or a single graph."
+        )
+    mixings = own_weights or [Mixing.uniform(graph) for graph in network.phases or [network]]
+    if network.phases or network.size <= MOST_CHEAP_NODES:
+        return DenseSpectrum.of_mixings(mixings)
     from rgf_mpi.graphs.sparse_spectrum import SparseSpectrum
 
-    return SparseSpectrum(mixing)
+    return SparseSpectrum(mixings[0])
 
 
 def _two_digits(value: float) -> float:

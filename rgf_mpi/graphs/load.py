@@ -7,7 +7,7 @@ from rgf_mpi.core.errors import InputError, unknown_name
 from rgf_mpi.core.graph import Network, check_limits, shorten
 from rgf_mpi.graphs.named import NAMES, build_named, is_name
 from rgf_mpi.graphs.paths import keep_largest_component
-from rgf_mpi.readers.graphs.labels import rank_nodes, weight_of
+from rgf_mpi.readers.graphs.labels import node_of, rank_nodes, weight_of
 
 
 def load_network(
@@ -32,17 +32,25 @@ def load_network(
     return network
 
 
-def _cycle(topologies: Sequence[object], size: int | None, seed: int | None) -> Network:
-    from rgf_mpi.graphs.cycles import cycle_of
-
-    graphs = [_as_given(topology, size, seed) for topology in topologies]
-    phases = [one for graph in graphs for one in graph.phases or [graph]]
-    return graphs[0] if len(graphs) == 1 else cycle_of(phases)
+def _cycle_of(graphs: Sequence[Network]) -> Network:
+    """Their union, with them as its phases. Nodes are matched by label: a graph may leave idle ones out."""
+    name = f"the cycle of {', '.join(graph.name for graph in graphs)}"
+    nodes = [[node_of(graph.label(rank)) for rank in range(graph.size)] for graph in graphs]
+    everyone = [node for own in nodes for node in own]
+    edges = [
+        [(own[i], own[j], 1.0) for i, j in one.edges.tolist()] for one, own in zip(graphs, nodes, strict=True)
+    ]
+    union = rank_nodes(name, everyone, [edge for own in edges for edge in own])
+    union.phases = [rank_nodes(graph.name, everyone, own) for graph, own in zip(graphs, edges, strict=True)]
+    union.notes += [note for graph in graphs for note in graph.notes]
+    return union
 
 
 def _as_given(topology: object, size: int | None, seed: int | None) -> Network:
     if isinstance(topology, list | tuple) and topology and not isinstance(topology[0], list | tuple | int):
-        return _cycle(topology, size, seed)
+        graphs = [_as_given(one, size, seed) for one in topology]
+        phases = [phase for graph in graphs for phase in graph.phases or [graph]]
+        return graphs[0] if len(graphs) == 1 else _cycle_of(phases)
     if isinstance(topology, str) and is_name(topology):
         if size is None and topology != "paper":
             raise InputError(f"the graph {topology!r} comes in any size. Give one, as in --agents 16.")

@@ -6,6 +6,7 @@ import numpy as np
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import Network, Ranks, shorten
+from rgf_mpi.graphs.weights import positions
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -13,6 +14,10 @@ if TYPE_CHECKING:
 # An exact diameter costs nodes x edges; past these amounts of work a bound takes its place.
 BITSET_WORD_BUDGET = 1_000_000_000
 SEARCH_EDGE_BUDGET = 300_000_000
+# Bitsets pass over all edges in each round, so they pay only where there are few.
+_WORD, _MOST_ROUNDS = 64, 256
+# Their distances are held in memory together.
+_SEARCHES_AT_ONCE = 256
 
 
 class Tree(NamedTuple):
@@ -95,46 +100,51 @@ class Diameter(NamedTuple):
 
 
 def diameter(network: Network) -> Diameter:
-    """The longest shortest path of a strongly connected network."""
-    if network.phases:
-        from rgf_mpi.graphs.cycles import steps_to_reach_all
-
-        return Diameter(steps_to_reach_all(network))
+    """The most steps that news takes in a strongly connected network, from any agent and in any phase."""
+    graphs = network.phases or [network]
     if network.known_diameter is not None:
         return Diameter(network.known_diameter)
-    if network.offsets is not None:
-        return Diameter(_circulant_diameter(network.size, network.offsets))
+    rotations = [[*graphs[first:], *graphs[:first]] for first in range(len(graphs))]
+    if all(graph.offsets is not None for graph in graphs):
+        return Diameter(max(map(_circulant_diameter, rotations)))
     through_zero = shortest_path_tree(network.sources).depth + shortest_path_tree(network.targets).depth
     work = network.size * network.edge_count
-    if (through_zero <= 256 and work * through_zero <= 64 * BITSET_WORD_BUDGET) or network.size <= 256:
-        return Diameter(_diameter_by_bitsets(network))
+    is_shallow = through_zero <= _MOST_ROUNDS and work * through_zero <= _WORD * BITSET_WORD_BUDGET
+    if network.phases or is_shallow or network.size <= _MOST_ROUNDS:
+        return Diameter(max(map(_diameter_by_bitsets, rotations)))
     if work <= SEARCH_EDGE_BUDGET:
         return Diameter(_diameter_by_searches(network))
     return Diameter(min(through_zero, network.size - 1), is_exact=False)
 
 
-def _circulant_diameter(size: int, offsets: tuple[int, ...]) -> int:
+def _circulant_diameter(graphs: list[Network]) -> int:
+    """All agents are alike, so one origin stands for all. Each bit is an agent."""
+    size = graphs[0].size
     everyone, reached, steps = (1 << size) - 1, 1, 0
     while reached != everyone:
         shifted = reached
-        for offset in offsets:
+        for offset in graphs[steps % len(graphs)].offsets or ():
             shifted |= reached << offset
         reached, steps = (shifted | shifted >> size) & everyone, steps + 1
     return steps
 
 
-def _diameter_by_bitsets(network: Network) -> int:
-    """Spread news from 64 origins at once, one bit each, until everyone has heard it all."""
-    senders = network.edges[network.by_receiver, 0]
-    starts = np.cumsum(network.in_degrees) - network.in_degrees
-    longest = 0
-    for first in range(0, network.size, 64):
-        count = min(64, network.size - first)
-        heard = np.zeros(network.size, dtype=np.uint64)
+def _diameter_by_bitsets(graphs: list[Network]) -> int:
+    """Spread news from a word of origins at once, one bit each, until everyone has heard it all."""
+    size, longest = graphs[0].size, 0
+    # Each graph's sources, with every agent among its own, and where each agent's begin.
+    sources = [
+        (senders[np.argsort(receivers)], np.searchsorted(np.sort(receivers), range(size)))
+        for receivers, senders in map(positions, graphs)
+    ]
+    for first in range(0, size, _WORD):
+        count = min(_WORD, size - first)
+        heard = np.zeros(size, dtype=np.uint64)
         heard[first : first + count] = [1 << bit for bit in range(count)]
         steps = 0
         while heard.min() != (1 << count) - 1:
-            heard |= np.bitwise_or.reduceat(heard.take(senders), starts)
+            senders, starts = sources[steps % len(sources)]
+            heard = np.bitwise_or.reduceat(heard.take(senders), starts)
             steps += 1
         longest = max(longest, steps)
     return longest
@@ -144,5 +154,5 @@ def _diameter_by_searches(network: Network) -> int:
     from scipy.sparse.csgraph import dijkstra
 
     adjacency = _adjacency(network)
-    batches = np.array_split(np.arange(network.size), network.size // 256 + 1)
+    batches = np.array_split(np.arange(network.size), network.size // _SEARCHES_AT_ONCE + 1)
     return max(int(dijkstra(adjacency, indices=batch).max()) for batch in batches)

@@ -4,14 +4,19 @@ A gap is 1 minus the largest modulus among the eigenvalues other than the one at
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
 
+from rgf_mpi.core.graph import Network
 from rgf_mpi.graphs.weights import Mixing, positions
 
 # An eigenvalue z is kept as 1 − z, which holds its digits when z is within 1e-12 of 1.
 Deficits: TypeAlias = "np.ndarray[tuple[Any, ...], np.dtype[np.complex128]]"
+# Up to here, dense eigenvalues take no time to speak of.
+MOST_CHEAP_NODES = 150
 # Under delay, older values are too rare to matter.
 _LEAST_CHANCE, _OLDEST = 1e-3, 40
 
@@ -54,22 +59,49 @@ class CommutingSpectrum(Spectrum):
         return gap_of(np.concatenate([larger, self.deficits**2 / larger, [epsilon]]))
 
 
+def circulant_eigenvalues(network: Network) -> Any:
+    """Of the uniform weights, by frequency. The first is 1."""
+    reached, first_column = [0, *(network.offsets or ())], np.zeros(network.size)
+    first_column[reached] = 1 / len(reached)
+    return np.fft.rfft(first_column)
+
+
 class DenseSpectrum(Spectrum):
-    def __init__(self, mixing: Mixing) -> None:
-        size = mixing.network.size
-        self._row, self._column = np.zeros((2, size, size))
-        self._row[positions(mixing.network)] = mixing.row
-        self._column[positions(mixing.network)] = mixing.column
-        # Taking 1/n from every entry moves the eigenvalue 1 to 0 and leaves the others.
-        eigenvalues = np.linalg.eigvals(np.stack([self._row, self._column]) - 1 / size)
-        self.deficits = (1 - eigenvalues.ravel()).astype(np.complex128)
+    """Of the product of one period's matrices, per step. A fixed graph has the period 1."""
+
+    def __init__(self, weights: Any, consensus: float) -> None:
+        """weights is indexed by graph, W_r or W_c, diagonal block, row and column.
+
+        Taking consensus from every entry of the first block moves the eigenvalue 1 to 0, and leaves the rest.
+        """
+        self._row, self._column, self._consensus = weights[:, 0], weights[:, 1], consensus
+        self.is_costly = weights.shape[-1] > MOST_CHEAP_NODES
+        self.deficits = 1 - np.concatenate([self._rates(self._row), self._rates(self._column)])
+
+    @classmethod
+    def of_mixings(cls, mixings: Sequence[Mixing]) -> "DenseSpectrum":
+        size = mixings[0].network.size
+        weights = np.zeros((len(mixings), 2, 1, size, size))
+        for (row, column), mixing in zip(weights[:, :, 0], mixings, strict=True):
+            row[positions(mixing.network)], column[positions(mixing.network)] = mixing.row, mixing.column
+        return cls(weights, 1 / size)
+
+    @classmethod
+    def of_circulants(cls, graphs: Sequence[Network]) -> "DenseSpectrum":
+        """Each frequency is a block of one number."""
+        modes = np.array([circulant_eigenvalues(graph) for graph in graphs])
+        return cls(modes[:, None, :, None, None].repeat(2, axis=1), 1.0)
+
+    def _rates(self, matrices: Any) -> Any:
+        """The eigenvalues of the product other than the one at 1, as factors per step."""
+        product = np.array(reduce(lambda earlier, later: later @ earlier, matrices))
+        product[0, : self._row.shape[-1]] -= self._consensus
+        return np.linalg.eigvals(product).ravel().astype(np.complex128) ** (1 / len(matrices))
 
     def gap(self, epsilon: float) -> float:
-        size = len(self._row)
-        eye = np.eye(size)
-        matrix = np.block([[self._row, epsilon * eye], [eye - self._row, self._column - epsilon * eye]])
-        matrix[:size] -= 1 / size
-        return float(1 - np.abs(np.linalg.eigvals(matrix)).max())
+        eye = np.broadcast_to(np.eye(self._row.shape[-1]), self._row.shape)
+        matrices = np.block([[self._row, epsilon * eye], [eye - self._row, self._column - epsilon * eye]])
+        return float(1 - np.abs(self._rates(matrices)).max())
 
 
 class DelayedSpectrum(Spectrum):
