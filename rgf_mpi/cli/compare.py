@@ -1,6 +1,5 @@
 """rgf-mpi compare: methods × networks × seeds on one problem, as a figure and a table."""
 
-import re
 import shlex
 from argparse import Namespace
 from collections.abc import Callable, Iterator
@@ -29,7 +28,7 @@ from rgf_mpi.studies.compare.sweep import NO_SWEEP, Sweep, labelled, sweep_value
 from rgf_mpi.studies.compare.trial import Options, Setup
 from rgf_mpi.studies.fingerprint import file_digest, fingerprint
 from rgf_mpi.studies.launch.mpiexec import find_launcher, refuse_to_be_a_rank
-from rgf_mpi.studies.launch.rank import Seat
+from rgf_mpi.studies.launch.rank import Context
 
 _DEFAULT_AGENTS = 4
 
@@ -41,8 +40,6 @@ def _parser() -> Parser:
         "It also takes the flags of 'rgf-mpi run' for the costs, data, graph, method and stopping, such as "
         "--problem, --cost, --data, --message-loss and --max-evals (here 4000). They apply to all runs.",
     )
-    # argparse would take -1.5e3 for a flag.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
     add = parser.add_argument
     several: dict[str, Any] = {"nargs": "+", "action": "extend"}
     add("--out", type=Path, required=True, metavar="DIR", help="the folder for the figure, table and runs")
@@ -149,9 +146,9 @@ def _files(flags: Namespace, agents: int) -> list[str | None]:
 
 
 def _set_up(
-    flags: Namespace, seat: Seat, stack: ExitStack, options: Options, note: Callable[[str], None]
+    flags: Namespace, context: Context, stack: ExitStack, options: Options, note: Callable[[str], None]
 ) -> Setup:
-    team, name, own = seat.team, problem_name(flags), {**vars(flags), **options}
+    team, name, own = context.team, problem_name(flags), {**vars(flags), **options}
     # The run's seed must not change the data.
     problem, x0 = load_problem(team, Namespace(**own | {"seed": flags.seed}), name, stack, note)
     truth = flags.truth and LocalProblem(load_cost(flags.truth, team.rank, team.size))

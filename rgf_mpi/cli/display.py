@@ -3,12 +3,18 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
 from rgf_mpi.cli.privacy_flags import describe
 from rgf_mpi.records.estimates import as_text
 
+_MOST_SHOWN = 16
+# A percentage of an optimum that is 0 up to rounding would mean nothing.
+_ROUNDING = 1e-12
 _PENALTIES = {"l2": "sum(x^2)", "l1": "sum(|x|)"}
+
+
+def _point(x: Any, names: list[str] | None) -> str:
+    words = [(f"{names[j]}=" if names else "") + f"{value:.6g}" for j, value in enumerate(x[:_MOST_SHOWN])]
+    return f"[{', '.join(words)}{', ...' * (len(x) > _MOST_SHOWN)}]"
 
 
 def summary(record: Mapping[str, Any], own_x: Any) -> str:
@@ -34,18 +40,14 @@ def summary(record: Mapping[str, Any], own_x: Any) -> str:
         rows["objective"] = f"{objective:.12g}"
         if optimum is not None:
             gap = max(objective - optimum, 0.0)
-            # A percentage of an optimum that is 0 up to rounding would mean nothing.
-            distance = f"{100 * gap / abs(optimum):.3g}%" if abs(optimum) > 1e-12 else f"{gap:.3g}"
+            distance = f"{100 * gap / abs(optimum):.3g}%" if abs(optimum) > _ROUNDING else f"{gap:.3g}"
             rows["optimum"] = f"{optimum:.12g} (the objective is {distance} above it)"
         rows["consensus error"] = f"{record['consensus_error']:.3g}"
-    x = np.array(own_x if record["x"] is None else record["x"])
-    labels = [f"{name}=" for name in record.get("names") or ()] or [""] * len(x)
-    shown = ", ".join(f"{label}{value:.6g}" for label, value in zip(labels, x[:16], strict=False)) + (
-        ", ..." if len(x) > 16 else ""
-    )
     table = [as_text(record["estimates"])] if record.get("estimates") else []
     if not table:
-        rows["x of agent 0" if record["x"] is None else "x"] = f"[{shown}]"
+        rows["x of agent 0" if record["x"] is None else "x"] = _point(
+            record["x"] or own_x, record.get("names")
+        )
     if settings["out"] is not None:
         rows["results"] = settings["out"]
     return "\n".join([*(f"{name:<17}{text}" for name, text in rows.items()), *table, record["message"]])

@@ -3,12 +3,13 @@
 import gc
 import importlib
 import os
+import signal
 import sys
 from types import ModuleType
 
 from rgf_mpi import __version__
 from rgf_mpi.core.errors import RgfError, unknown_name
-from rgf_mpi.mpi.ending import end_job
+from rgf_mpi.mpi.ending import KILLED_BY, end_job, say
 
 COMMANDS = {
     "run": "minimise a sum of costs, one agent an MPI rank",
@@ -44,13 +45,13 @@ def main(argv: list[str] | None = None) -> int:
         return int(_load(command).main(arguments))
     except RgfError as error:
         if error.shown_by_this_rank:
-            sys.stderr.write(f"rgf-mpi: error: {error}\n")
+            say(f"error: {error}")
         if command == "run":
             end_job(error)
         return error.exit_code
     except BrokenPipeError:
         # The reader, such as head, has left; Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141
+        return KILLED_BY + signal.SIGPIPE
     except KeyboardInterrupt:
-        return 130
+        return KILLED_BY + signal.SIGINT

@@ -1,6 +1,7 @@
 """What the commands share: a parser whose complaints are InputErrors, so that n ranks complain once."""
 
 import argparse
+import re
 import sys
 from typing import NoReturn
 
@@ -17,6 +18,8 @@ class Parser(argparse.ArgumentParser):
             # Without a width, every rank would import shutil to ask for the terminal's.
             formatter_class=lambda prog: argparse.HelpFormatter(prog, max_help_position=30, width=100),
         )
+        # By itself argparse takes -1e-3, -inf and -1,2 for flags.
+        self._negative_number_matcher = re.compile(r"-(\d|\.\d|inf)")
 
     def error(self, message: str) -> NoReturn:
         if message.startswith("unrecognized arguments"):

@@ -1,6 +1,5 @@
 """rgf-mpi report: figures, curves and a page from finished runs, without MPI."""
 
-import re
 from math import isfinite
 from pathlib import Path
 
@@ -13,8 +12,6 @@ from rgf_mpi.report.runs import load_runs
 
 def _parser() -> Parser:
     parser = Parser("report", "Draw figures and a page from finished runs. Several runs are overlaid.")
-    # argparse would take -1.5e3 for a flag.
-    parser._negative_number_matcher = re.compile(r"-\.?\d")
     add = parser.add_argument
     add("runs", nargs="+", type=Path, metavar="DIR", help="the --out folder of a run")
     add("--out", type=Path, metavar="DIR", help="where to write (default: report/ in the first run)")

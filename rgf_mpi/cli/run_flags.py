@@ -99,8 +99,6 @@ def _add_setting(group: "argparse._ArgumentGroup", name: str, default: Any, decl
 
 def build_parser() -> Parser:
     parser = Parser("run", "Minimise a sum of costs. Start it under mpiexec: each rank is one agent.")
-    # By itself argparse takes -1e-3, -inf and -1,2 for flags.
-    parser._negative_number_matcher = re.compile(r"-(\d|\.\d|inf)")
 
     group = parser.add_argument_group("the costs")
     groups = {"the costs": group}

@@ -3,17 +3,17 @@
 import argparse
 import json
 import os
-import sys
 from pathlib import Path
 from typing import Any
 
 from rgf_mpi.cli.graph_flags import add_graph_file_flags, topology_of
-from rgf_mpi.cli.parser import Parser
+from rgf_mpi.cli.parser import Parser, show
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import Network, shorten
 from rgf_mpi.graphs.figures import MIXED, graph_figures
 from rgf_mpi.graphs.load import load_network
 from rgf_mpi.graphs.named import NAMES
+from rgf_mpi.report.canvas import write_file
 
 
 def main(argv: list[str]) -> int:
@@ -33,19 +33,13 @@ def main(argv: list[str]) -> int:
     files = _files_to_write(network, options)
     figures = graph_figures(network, options.epsilon)
     for path, content in files.items():
-        try:
-            path.write_bytes(content)
-        except OSError as error:
-            raise InputError(f"cannot write {path}: {error.strerror}. Choose another place.") from None
+        write_file(path, content)
     if options.json:
         print(json.dumps(figures, indent=2), flush=True)
     else:
         rows = [*_shape_rows(figures), *_epsilon_rows(figures), *_privacy_rows(figures)]
         rows += [("note", note) for note in network.notes] + [("wrote", str(path)) for path in files]
-        text = "\n".join(f"{heading:<21}{value}" for heading, value in rows)
-        # A label may hold letters that the terminal's encoding lacks.
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+        show("\n".join(f"{heading:<21}{value}" for heading, value in rows))
     if figures["refusal"]:
         raise InputError(figures["refusal"])
     return 0

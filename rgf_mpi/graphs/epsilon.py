@@ -12,7 +12,6 @@ from rgf_mpi.core.graph import Network
 from rgf_mpi.graphs.spectrum import (
     MOST_CHEAP_NODES,
     CommutingSpectrum,
-    Deficits,
     DelayedSpectrum,
     DenseSpectrum,
     Spectrum,
@@ -25,6 +24,10 @@ RUNGS_PER_DOUBLING = 8
 LOWEST_RUNG = -60 * RUNGS_PER_DOUBLING
 # The automatic ε can grow by this many rungs, about 40%, and still be stable.
 MARGIN = 4
+# A near tie of two gaps must not be left to rounding errors.
+_CLEAR_GAIN = 1.001
+# The edge of stability is bisected to this ratio. A cheap test finds it, and two real gaps beside it confirm.
+_RESOLUTION, _JUST_BELOW, _JUST_ABOVE = 1.03, 0.94, 1.11
 # From here on the trace of W alone shows that no graph is stable.
 NEVER_STABLE = 4.0
 # A period's matrix is dense unless every graph is circulant.
@@ -68,8 +71,7 @@ def _climb(gap: Callable[[float], float], rung: int, finest: int) -> int:
         here = gap(_on_rung(rung))
         for way in (direction, -direction) if here > 0 else (-1,):
             other = min(max(rung + way * stride, LOWEST_RUNG), 0)
-            # A near tie must not be left to rounding errors.
-            if other != rung and (here <= 0 or gap(_on_rung(other)) > here * 1.001):
+            if other != rung and (here <= 0 or gap(_on_rung(other)) > here * _CLEAR_GAIN):
                 rung, direction, moves = other, way, moves + 1
                 stride = min(2 * stride, 4 * MARGIN) if moves > 1 else stride
                 break
@@ -79,7 +81,7 @@ def _climb(gap: Callable[[float], float], rung: int, finest: int) -> int:
 
 
 def _last_stable(is_stable: Callable[[float], bool], stable: float, unstable: float) -> float:
-    while unstable > 1.03 * stable:
+    while unstable > _RESOLUTION * stable:
         middle = _two_digits(math.sqrt(stable * unstable))
         if middle in (stable, unstable):
             break
@@ -102,7 +104,7 @@ class Stability:
     def __init__(self, name: str, spectrum: Spectrum) -> None:
         self._name, self._spectrum = name, spectrum
         self._computed_gap = cache(spectrum.gap)
-        self.mixing_gap, self.deficits = spectrum.mixing_gap, spectrum.deficits
+        self.mixing_gap = spectrum.mixing_gap
 
     @cached_property
     def automatic(self) -> float:
@@ -129,11 +131,10 @@ class Stability:
         def is_stable(epsilon: float) -> bool:
             return self.gap(epsilon) > 0
 
-        # The cheap test is usually right to a few percent, which two real gaps confirm.
         if not is_stable(edge):
-            below = max(_two_digits(0.94 * edge), self.automatic)
+            below = max(_two_digits(_JUST_BELOW * edge), self.automatic)
             return below if is_stable(below) else _last_stable(is_stable, self.automatic, below)
-        above = _two_digits(1.11 * edge)
+        above = _two_digits(_JUST_ABOVE * edge)
         return _last_stable(is_stable, above, NEVER_STABLE) if is_stable(above) else edge
 
     def gap(self, epsilon: float) -> float:
@@ -155,11 +156,13 @@ class Stability:
             f"Values up to {self.largest_stable:g} are stable; use {self.automatic:g}, which 'auto' chooses."
         )
 
-
-def share_of_epsilon(name: str, deficits: Deficits, own_weight: float, delay: int) -> float:
-    """How much smaller ε must be where messages are late. On a long ring, the usual one is then unstable."""
-    slowest = deficits[np.argsort(-np.abs(1 - deficits))[:_DELAYED_MODES]]
-    if not (delay and len(slowest)):
-        return 1.0
-    late, punctual = DelayedSpectrum(slowest, own_weight, delay), CommutingSpectrum(slowest)
-    return min(1.0, Stability(name, late).largest_stable / Stability(name, punctual).largest_stable)
+    def share_under_delay(self, mixings: Sequence[Mixing], delay: int) -> float:
+        """How much smaller ε must be where messages are late. On a long ring, the usual one is unstable."""
+        deficits, size = self._spectrum.deficits, mixings[0].network.size
+        slowest = deficits[np.argsort(-np.abs(1 - deficits))[:_DELAYED_MODES]]
+        if not (delay and len(slowest)):
+            return 1.0
+        own_weight = sum(float(mixing.row[:size].mean()) for mixing in mixings) / len(mixings)
+        late = Stability(self._name, DelayedSpectrum(slowest, own_weight, delay))
+        punctual = Stability(self._name, CommutingSpectrum(slowest))
+        return min(1.0, late.largest_stable / punctual.largest_stable)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import Network
-from rgf_mpi.graphs.epsilon import Stability, parse_epsilon, share_of_epsilon, spectrum_of
+from rgf_mpi.graphs.epsilon import Stability, parse_epsilon, spectrum_of
 from rgf_mpi.graphs.load import load_network
 from rgf_mpi.graphs.neighbourhood import Neighbourhood, Phase
 from rgf_mpi.graphs.paths import diameter, shortest_path_tree, why_not_strongly_connected
@@ -60,7 +60,7 @@ def plan_network(
     if uses_epsilon:
         stability = Stability(network.name, spectrum_of(network, () if weights is None else mixings))
         # Mixing by a share γ of W − I is as stable at γε as full mixing is at ε.
-        share = gain * _share_under_delay(stability, mixings, delay)
+        share = gain * stability.share_under_delay(mixings, delay)
         chosen = given_epsilon or stability.automatic * share
         if cause := stability.why_unstable(chosen):
             raise InputError(cause)
@@ -75,10 +75,28 @@ def plan_network(
     if masked and (note := weak_mask_note(network)):
         notes.append(note)
 
+    neighbourhoods = _neighbourhoods(network, mixings, balanced, chosen, gap, mixing_gap)
+    description = {
+        "name": network.name,
+        "nodes": network.size,
+        "edges": network.edges.tolist() if network.edge_count <= MOST_DESCRIBED_EDGES else None,
+        "labels": network.labels,
+        "period": len(graphs),
+        "diameter": neighbourhoods[0].diameter,
+        "balanced": balanced,
+        "gap": gap,
+        "mixing_gap": mixing_gap,
+    }
+    return NetworkPlan(neighbourhoods, notes, description)
+
+
+def _neighbourhoods(
+    network: Network, mixings: list[Mixing], balanced: bool, epsilon: float, gap: float, mixing_gap: float
+) -> list[Neighbourhood]:
     longest_path, digest = diameter(network).steps, " ".join(mixing.digest() for mixing in mixings)
     phases = [map(Phase, one.network.sources, one.network.targets, one.by_agent()) for one in mixings]
     pull, push = shortest_path_tree(network.targets), shortest_path_tree(network.sources)
-    neighbourhoods = [
+    return [
         Neighbourhood(
             rank=rank,
             size=network.size,
@@ -86,7 +104,7 @@ def plan_network(
             targets=network.targets[rank],
             phases=own_phases,
             balanced=balanced,
-            epsilon=chosen,
+            epsilon=epsilon,
             gap=gap,
             mixing_gap=mixing_gap,
             diameter=longest_path,
@@ -100,26 +118,6 @@ def plan_network(
         )
         for rank, own_phases in enumerate(zip(*phases, strict=True))
     ]
-    description = {
-        "name": network.name,
-        "nodes": network.size,
-        "edges": network.edges.tolist() if network.edge_count <= MOST_DESCRIBED_EDGES else None,
-        "labels": network.labels,
-        "period": len(graphs),
-        "diameter": longest_path,
-        "balanced": balanced,
-        "gap": gap,
-        "mixing_gap": mixing_gap,
-    }
-    return NetworkPlan(neighbourhoods, notes, description)
-
-
-def _share_under_delay(stability: Stability, mixings: list[Mixing], delay: int) -> float:
-    if not delay:
-        return 1.0
-    network = mixings[0].network
-    own_weight = sum(float(mixing.row[: network.size].mean()) for mixing in mixings) / len(mixings)
-    return share_of_epsilon(network.name, stability.deficits, own_weight, delay)
 
 
 def _why_wrong_size(network: Network, size: int) -> str | None:

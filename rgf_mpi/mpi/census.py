@@ -15,7 +15,8 @@ _NO_TEST = 0
 _how_tests_parted: str | None = None
 
 
-def _token(value: object) -> int:
+def token_of(value: object) -> int:
+    """A positive 64-bit integer by which ranks compare a value."""
     return 1 + int.from_bytes(hashlib.sha256(repr(value).encode()).digest()[:7])
 
 
@@ -35,8 +36,8 @@ def take_census(
     """Return the number of ranks to each of this rank's cores. Refuse calls from different tests."""
     global _how_tests_parted
     test, cores = current_test(), _cores()
-    own = np.array([_token(test) if test else _NO_TEST, _token((os.uname().nodename, cores))])
-    tests, seats = all_gather(own).T
+    own = np.array([token_of(test) if test else _NO_TEST, token_of((os.uname().nodename, cores))])
+    tests, cpu_sets = all_gather(own).T
     # A rank outside any test may be serving those that are in one.
     testing = np.flatnonzero(tests != _NO_TEST)
     if testing.size and (strays := testing[tests[testing] != tests[testing[0]]]).size:
@@ -50,4 +51,4 @@ def take_census(
         error = InputError(_how_tests_parted)
         error.shown_by_this_rank = rank == first
         raise error
-    return int(np.count_nonzero(seats == seats[rank])) / len(cores)
+    return int(np.count_nonzero(cpu_sets == cpu_sets[rank])) / len(cores)

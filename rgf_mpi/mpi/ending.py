@@ -20,6 +20,10 @@ _RANKS_PROCESS = "RGF_MPI_RANK_PID"
 _SECONDS_TO_CONNECT = 1.0
 # The rank that shows a shared error aborts within this time, unless its program has caught the error.
 _SECONDS_TO_SHOW = 5.0
+# Launchers drop output that they have not yet forwarded.
+_SECONDS_TO_FORWARD = 0.1
+# Shells report a death by a signal as this plus its number.
+KILLED_BY = 128
 _importer = os.getpid()
 _has_library_ranks = False
 
@@ -40,8 +44,7 @@ def abort(exit_code: int) -> NoReturn:
     from mpi4py import MPI
 
     _flush()
-    # Launchers drop output that they have not yet forwarded.
-    time.sleep(0.1)
+    time.sleep(_SECONDS_TO_FORWARD)
     # The cause has been given; MPI's own account of the abort would only bury it.
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
     MPI.COMM_WORLD.Abort(exit_code)

@@ -1,6 +1,6 @@
 """The agents as a group: the collectives of set-up and the report, and failing together."""
 
-import hashlib
+import signal
 from collections.abc import Mapping
 from contextlib import ExitStack
 from time import monotonic, sleep
@@ -12,8 +12,8 @@ import numpy as np
 from rgf_mpi.core.errors import AgentError, DivergenceError, InputError, RgfError, UnknownArgumentError
 from rgf_mpi.core.types import Integers
 from rgf_mpi.mpi import wire
-from rgf_mpi.mpi.census import refuse_if_out_of_step, take_census
-from rgf_mpi.mpi.ending import abort, say
+from rgf_mpi.mpi.census import refuse_if_out_of_step, take_census, token_of
+from rgf_mpi.mpi.ending import KILLED_BY, abort, say
 from rgf_mpi.mpi.error_log import ErrorLog
 from rgf_mpi.mpi.launcher import hidden_from_children
 from rgf_mpi.mpi.signals import spawned_workers_shielded
@@ -99,7 +99,7 @@ class Team:
         if isinstance(error, KeyboardInterrupt) and self.size > 1:
             sleep(0 if self.rank == 0 else 1)
             say("interrupted.")
-            abort(130)
+            abort(KILLED_BY + signal.SIGINT)
         try:
             if self._agreed_failure is None and not isinstance(error, KeyboardInterrupt):
                 if error is not None:
@@ -225,7 +225,7 @@ class Team:
 
     def require_same(self, values: Mapping[str, object]) -> None:
         """Refuse to go on if some rank's values differ from rank 0's."""
-        if self.roll_call(int.from_bytes(hashlib.sha256(repr(values).encode()).digest()[:7])):
+        if self.roll_call(token_of(values)):
             return
         shown = {name: repr(value) for name, value in values.items()}
         for rank, theirs in enumerate(self.gather(shown)):

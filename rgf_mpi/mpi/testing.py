@@ -1,4 +1,7 @@
-"""Which test a rank is in, and how to be heard from there. Neither imports a test runner."""
+"""Which test a rank is in, and how to be heard from there. Neither imports a test runner.
+
+The runners tell a library neither, so this reads their variables from the stack. It changes none.
+"""
 
 import os
 import sys
@@ -6,6 +9,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
+
+from rgf_mpi.mpi.ending import say
 
 
 def _runners_variable(package: str, name: str) -> Iterator[Any]:
@@ -37,6 +42,4 @@ def _uncaptured() -> AbstractContextManager[object]:
 def say_aloud(message: str) -> None:
     """pytest holds output back until the test has ended, which one that hangs or aborts never does."""
     with _uncaptured():
-        # One write, so that launchers do not interleave it with other ranks' output.
-        sys.stderr.write(f"rgf-mpi: {message}\n")
-        sys.stderr.flush()
+        say(message)

@@ -135,7 +135,7 @@ class Waiter:
         """Wait for the messages or collectives of the set-up and the report."""
         tests = range(_TESTS_OF_A_COLLECTIVE + len(requests) // 2)
         if self._crowding > 1 or not _spin(requests, tests, monotonic() + _SHORTEST_SPIN):
-            self._doze(requests, tests, max(self._crowding, 1) * _SHORTEST_NAP, step=False)
+            self._poll(requests, tests, max(self._crowding, 1) * _SHORTEST_NAP, step=False)
         self.alive_at = self._last_wait = monotonic()
 
     def wait_for_step(self, requests: Sequence[MPI.Request], tests: range) -> float:
@@ -150,7 +150,7 @@ class Waiter:
             if self._usual_wait > turns or not _spin(requests, tests, started + _BURST * turns, self._yields):
                 # Naps are a fraction of the wait, or they would feed on each other's delay.
                 nap = max(self._usual_wait / 2 - turns / 4, self._crowding * _SWITCH, _SHORTEST_NAP)
-                self._doze(requests, tests, nap, step=True)
+                self._poll(requests, tests, nap, step=True)
         now = monotonic()
         self.seconds += now - started
         self._usual_wait += (now - started - self._usual_wait) / _BURST
@@ -160,7 +160,7 @@ class Waiter:
         self.alive_at = self._last_wait = now
         return now
 
-    def _doze(self, requests: Sequence[MPI.Request], tests: range, nap: float, step: bool) -> None:
+    def _poll(self, requests: Sequence[MPI.Request], tests: range, nap: float, step: bool) -> None:
         started = last_beat = monotonic()
         heard = dict.fromkeys(self.sources, started)
         while not _done(requests, tests):

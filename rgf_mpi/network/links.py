@@ -41,8 +41,7 @@ class Links(Stored):
         raise NotImplementedError
 
     def bytes_sent(self, steps: int) -> int:
-        if (period := len(self.exchanges)) == 1:
-            return self.exchanges[0].bytes * steps
+        period = len(self.exchanges)
         return sum(one.bytes * len(range(phase, steps, period)) for phase, one in enumerate(self.exchanges))
 
 

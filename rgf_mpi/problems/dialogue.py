@@ -10,6 +10,7 @@ import numpy as np
 
 from rgf_mpi.core.errors import AgentError, NotFiniteError, OutOfStepError
 from rgf_mpi.core.types import Array
+from rgf_mpi.mpi.ending import KILLED_BY
 from rgf_mpi.mpi.environment import without_this_job
 from rgf_mpi.mpi.signals import stop_requested
 from rgf_mpi.problems.program import Program
@@ -25,6 +26,8 @@ _SECONDS_FOR_LAST_OUTPUT = 0.5
 _SECONDS_FOR_OWN_SIGNAL = 0.5
 _SECONDS_TO_EXIT = 2.0
 _ERROR_LINES_SHOWN = 10
+# In characters.
+_LONGEST_QUOTE, _LONGEST_ERROR_LINE = 80, 300
 _SECONDS_BETWEEN_INTERRUPTS = 0.05
 
 
@@ -41,9 +44,7 @@ class Dialogue:
         many: bool,
     ) -> None:
         self._words, self._variables, self._folders = words, variables, folders
-        self._persistent, self._timeout = persistent, timeout
-        # Of an answer of many numbers nothing may be lost, and a Program keeps only the end.
-        self._many, self._whole_output = many, bytearray()
+        self._persistent, self._timeout, self._many = persistent, timeout, many
         self._slowest = 0.0
         self._program: Program | None = None
         self._folder: str | None = None
@@ -53,9 +54,7 @@ class Dialogue:
 
     def open(self) -> Program:
         if self._program is None:
-            self._program = Program(without_this_job() | self._variables)
-            if self._many:
-                self._program.listeners["output"] = self._whole_output.extend
+            self._program = Program(without_this_job() | self._variables, whole_output=self._many)
             if self._persistent:
                 self._start(self._program, self._words)
         return self._program
@@ -88,11 +87,7 @@ class Dialogue:
         # A fresh copy each time, or an old output file could pass for the new one.
         self._discard_folder()
         self._folder = self._folders.make() if self._folders else None
-        self._whole_output.clear()
         program.start(words, self._folder)
-
-    def _output(self, program: Program) -> bytearray:
-        return self._whole_output if self._many else program.output
 
     def _discard_folder(self) -> None:
         folder, self._folder = self._folder, None
@@ -126,7 +121,7 @@ class Dialogue:
         program.wait_until(lambda: program.output_ended, _SECONDS_FOR_LAST_OUTPUT)
         if program.outcome != 0:
             raise self._failure(program, _ending(program.outcome))
-        lines = _lines(self._output(program))
+        lines = _lines(program.output)
         if not lines:
             raise self._failure(program, "printed nothing. Print the cost on standard output.")
         if not self._many:
@@ -139,12 +134,14 @@ class Dialogue:
 
     def _ask(self, program: Program, coordinates: list[str]) -> Array:
         def answered() -> bool:
-            return program.all_sent and b"\n" in self._output(program).lstrip()
+            return program.all_sent and b"\n" in program.output.lstrip()
 
         program.move_bytes(0)
-        if unasked := _lines(self._output(program)):
+        if unasked := _lines(program.output):
             raise self._failure(
-                program, f"printed {unasked[0][:80]!r} without being asked. {_ONE_LINE_EACH}", OutOfStepError
+                program,
+                f"printed {unasked[0][:_LONGEST_QUOTE]!r} without being asked. {_ONE_LINE_EACH}",
+                OutOfStepError,
             )
         began = time.monotonic()
         program.send(_line(coordinates))
@@ -158,8 +155,8 @@ class Dialogue:
             cure = " With --persistent, it must answer line after line." if program.outcome == 0 else ""
             raise self._failure(program, _ending(program.outcome) + cure)
         self._slowest = max(self._slowest, time.monotonic() - began)
-        lines = _lines(self._output(program))
-        self._output(program).clear()
+        lines = _lines(program.output)
+        program.output.clear()
         if len(lines) != 1:
             kind = OutOfStepError if any(map(_is_numbers, lines)) else AgentError
             raise self._failure(program, f"printed {len(lines)} lines for one x. {_ONE_LINE_EACH}", kind)
@@ -170,7 +167,7 @@ class Dialogue:
         program.send(b"", last=True)
         program.wait_until(lambda: program.outcome is not None, _SECONDS_TO_EXIT + 2 * self._slowest)
         program.move_bytes(0)
-        if any(map(_is_numbers, _lines(self._output(program)))):
+        if any(map(_is_numbers, _lines(program.output))):
             raise self._failure(
                 program,
                 f"printed more numbers than it was asked for, so its answers are in doubt. {_ONE_LINE_EACH}",
@@ -179,7 +176,7 @@ class Dialogue:
     def _answer(self, program: Program, lines: list[str], cure: str) -> Array:
         for line in filterfalse(_is_numbers, lines):
             what = "a line of numbers" if self._many else "a number"
-            raise self._failure(program, f"printed {line[:80]!r}, which is not {what}. {cure}")
+            raise self._failure(program, f"printed {line[:_LONGEST_QUOTE]!r}, which is not {what}. {cure}")
         numbers = np.array([float(word) for line in lines for word in _words(line.lower().replace("d", "e"))])
         if len(numbers) > 1 and not self._many:
             raise self._failure(program, f"printed {len(numbers)} numbers. {cure} {_MANY}")
@@ -190,10 +187,10 @@ class Dialogue:
 
     def _failure(self, program: Program, what: str, kind: type[AgentError] = AgentError) -> AgentError:
         program.move_bytes(0)
-        last_errors = [line[:300] for line in _lines(program.errors)[-_ERROR_LINES_SHOWN:]]
+        last_errors = [line[:_LONGEST_ERROR_LINE] for line in _lines(program.errors)[-_ERROR_LINES_SHOWN:]]
         shown = "\n  ".join(["\nIts last error output:", *last_errors]) if last_errors else ""
         command = " ".join(self._words).split("\n")[0]
-        name = command if len(command) <= 80 else command[:80] + "…"
+        name = command if len(command) <= _LONGEST_QUOTE else command[:_LONGEST_QUOTE] + "…"
         return kind(f"the program `{name}` {what}{self._keep_folder()}{shown}")
 
     def _keep_folder(self) -> str:
@@ -209,7 +206,7 @@ class Dialogue:
 
 def _ended_by_the_stop_signal(program: Program) -> bool:
     """Slurm sends SIGTERM to every process of a job, but an orderly stop still needs the cost."""
-    terminated = program.outcome in (-signal.SIGTERM, 128 + signal.SIGTERM)
+    terminated = program.outcome in (-signal.SIGTERM, KILLED_BY + signal.SIGTERM)
     return terminated and program.wait_until(stop_requested.is_set, _SECONDS_FOR_OWN_SIGNAL)
 
 

@@ -13,13 +13,16 @@ from contextlib import suppress
 
 _WATCHDOG = os.path.join(os.path.dirname(__file__), "watchdog.py")
 _KEPT_BYTES = 1 << 16
+_SECONDS_TO_CLEAN_UP = 10
 _LONGEST_WAIT = 3600.0  # poll() takes neither infinity nor weeks
 
 
 class Program:
-    """Only the ends of `output` and `errors` are kept, so a chatty program cannot fill the memory."""
+    """It keeps only the ends of `errors` and, unless whole_output, of `output`: a program may be verbose."""
 
-    def __init__(self, environment: Mapping[str, str], grace: float = 0, scratch: str = "") -> None:
+    def __init__(
+        self, environment: Mapping[str, str], grace: float = 0, scratch: str = "", whole_output: bool = False
+    ) -> None:
         """However the end comes, the program has grace seconds after SIGTERM, and scratch is removed."""
         # Given each piece of the "output" or the "errors" as it comes.
         self.listeners: dict[str, Callable[[bytes], None]] = {}
@@ -27,7 +30,7 @@ class Program:
         self.outcome: int | str | None = None  # the exit code, or why there is none
         self._unsent = bytearray()
         self._pipes: dict[str, int] = {}
-        self._input_ends = False
+        self._input_ends, self._whole_output = False, whole_output
         self._socket, far_end = socket.socketpair()
         # A session of its own keeps out what a launcher or Jupyter sends to this process's group, and
         # the watchdog is born with all signals blocked.
@@ -115,7 +118,7 @@ class Program:
         self.interrupt()
         self._socket.close()
         with suppress(subprocess.TimeoutExpired):
-            self._watchdog.wait(10)
+            self._watchdog.wait(_SECONDS_TO_CLEAN_UP)
         # In case the watchdog was killed before it could do so.
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(self._watchdog.pid, signal.SIGKILL)
@@ -140,7 +143,8 @@ class Program:
     def _read(self, name: str, kept: bytearray) -> None:
         if chunk := os.read(self._pipes[name], _KEPT_BYTES):
             kept += chunk
-            del kept[:-_KEPT_BYTES]
+            if not (self._whole_output and name == "output"):
+                del kept[:-_KEPT_BYTES]
             if name in self.listeners:
                 self.listeners[name](chunk)
         else:

@@ -14,6 +14,7 @@ from rgf_mpi.core.types import Array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
     from matplotlib.figure import Figure
     from matplotlib.lines import Line2D
 
@@ -64,6 +65,7 @@ _STYLE: dict[Any, Any] = {
 def house_style() -> Iterator[None]:
     """Make and render figures inside this, and they do not depend on the user's matplotlibrc."""
     try:
+        import matplotlib.figure
         import matplotlib.style
     except ImportError:
         raise InputError(NO_MATPLOTLIB) from None
@@ -98,9 +100,8 @@ def method_styles(methods: Sequence[str]) -> list[dict[str, Any]]:
     ]
 
 
-def short(name: str) -> str:
-    half = _LONGEST_NAME // 2
-    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
+def short(name: str, most: int = _LONGEST_NAME) -> str:
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[1 - most // 2 :]}"
 
 
 def legend_columns(names: Sequence[str]) -> int:
@@ -115,29 +116,26 @@ def _power_of_ten(value: float, _: object = None) -> str:
     return "10" + str(int(exponent)).translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
 
 
+def _label_the_decades(axis: "Axis") -> None:
+    axis.set_major_formatter(_power_of_ten)
+    axis.set_minor_formatter("")
+
+
 def count_axis(ax: "Axes", label: str, first: float, last: float) -> None:
     """A logarithmic x axis that also has room for 0."""
-    from matplotlib.ticker import NullFormatter
-
     ax.set_xscale("symlog", linthresh=1, linscale=0.3, subs=range(2, 10))
     ax.set(xlabel=label, xlim=(first if first < last / 100 else 0, max(1.15 * last, 1)))
-    ax.xaxis.set_major_formatter(_power_of_ten)
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    _label_the_decades(ax.xaxis)
 
 
 def power_axis(ax: "Axes", label: str) -> None:
     """A logarithmic x axis."""
-    from matplotlib.ticker import NullFormatter
-
     ax.set(xscale="log", xlabel=label)
-    ax.xaxis.set_major_formatter(_power_of_ten)
-    ax.xaxis.set_minor_formatter(NullFormatter())
+    _label_the_decades(ax.xaxis)
 
 
 def error_axis(ax: "Axes", limits: tuple[float, float] | None = None) -> None:
     """Make the y axis logarithmic, once the curves are drawn."""
-    from matplotlib.ticker import NullFormatter
-
     if limits is not None:
         ax.set_ylim(limits)
     ax.set_yscale("log")
@@ -145,8 +143,7 @@ def error_axis(ax: "Axes", limits: tuple[float, float] | None = None) -> None:
     if high < 20 * low:
         # Less than a decade could be left without a labelled tick.
         ax.set_ylim(low / 4, high * 4)
-    ax.yaxis.set_major_formatter(_power_of_ten)
-    ax.yaxis.set_minor_formatter(NullFormatter())
+    _label_the_decades(ax.yaxis)
 
 
 def spread(table: Array) -> tuple[Array, Array, Array]:
@@ -191,4 +188,4 @@ def write_file(path: Path, content: bytes) -> None:
     try:
         path.write_bytes(content)
     except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}. Give another --out.") from None
+        raise InputError(f"cannot write {path}: {error.strerror}. Choose another place.") from None

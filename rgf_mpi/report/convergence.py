@@ -121,7 +121,14 @@ def convergence_figure(
         lines.append(draw_curve(optimality, curves[against], at_mean, color="#999999", linewidth=0.8))
         optimality.legend(lines, ["at θ̄", "at the mean of x, the answer"])
 
-    counts = np.concatenate([curves[against] for _, curves in shown])
+    _finish_axes(consensus, optimality, [curves[against] for _, curves in shown], against, as_error)
+    return figure, notes
+
+
+def _finish_axes(
+    consensus: "Axes", optimality: "Axes", xs: list[Array], against: str, as_error: bool
+) -> None:
+    counts = np.concatenate(xs)
     # The first step sends many bytes, so an axis from 0 would begin with empty decades.
     first = counts[counts > 0].min(initial=counts.max()) if against == "bytes" else counts.min()
     for ax in (consensus, optimality):
@@ -134,7 +141,6 @@ def convergence_figure(
     # A cost that spans decades would hide its own end on a linear axis.
     wide = optimality.dataLim.ymax > 100 * optimality.dataLim.ymin > 0
     _scale(optimality, "never above F*" if as_error else "no values", logarithmic=as_error or wide)
-    return figure, notes
 
 
 def _scale(ax: "Axes", if_empty: str, logarithmic: bool) -> None:

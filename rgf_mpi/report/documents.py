@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from rgf_mpi.records.estimates import HEADINGS, cells
 from rgf_mpi.records.files import csv_rows
 from rgf_mpi.report.agents import agent_figures
-from rgf_mpi.report.canvas import house_style, rendered
+from rgf_mpi.report.canvas import house_style, rendered, short
 from rgf_mpi.report.convergence import convergence_figure
 from rgf_mpi.report.runs import CURVES, Run, printable
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 _CONVERGENCE_CAPTION = "How far the agents are from each other, and from the optimum. θ̄ = (Σx + Σy)/n."
 _MOST_VARIABLES_LISTED = 100
+_LONGEST_CELL = 200
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 62em; margin: 2em auto; padding: 0 1em }
 h1, h2, td, th, p, figcaption { overflow-wrap: anywhere }
@@ -47,7 +48,7 @@ def _curves_csv(runs: list[Run]) -> bytes:
 
 def _cell(value: object) -> str:
     text = "–" if value is None else f"{value:.10g}" if isinstance(value, float) else printable(value)
-    return escape(text if len(text) <= 200 else text[:199] + "…")
+    return short(text, _LONGEST_CELL)
 
 
 def html_table(rows: Iterable[Iterable[str]], headings: Iterable[str] = ()) -> str:
@@ -61,13 +62,12 @@ def html_table(rows: Iterable[Iterable[str]], headings: Iterable[str] = ()) -> s
 
 
 def _facts_table(runs: list[Run]) -> str:
-    rows = ["<tr><td></td>" + "".join(f"<th>{escape(run.name)}</th>" for run in runs) + "</tr>"]
+    rows = []
     for heading in dict.fromkeys(heading for run in runs for heading in run.facts):
         values = [run.facts.get(heading) for run in runs]
         if any(value is not None and value is not False for value in values):
-            texts = "".join(f"<td>{_cell(value)}</td>" for value in values)
-            rows.append(f"<tr><th>{_cell(heading)}</th>{texts}</tr>")
-    return "<table>\n" + "\n".join(rows) + "\n</table>"
+            rows.append(map(_cell, [heading, *values]))
+    return html_table(rows, ["", *(run.name for run in runs)])
 
 
 def estimates_table(estimates: Mapping[str, Any]) -> str:

@@ -1,17 +1,16 @@
 """A picture of a communication graph."""
 
-import io
 import math
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rgf_mpi.core.errors import NO_MATPLOTLIB, InputError
+from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import Network
 from rgf_mpi.core.types import Array
+from rgf_mpi.report.canvas import house_style, panels, rendered
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -56,21 +55,13 @@ def picture_of(network: Network, path: Path) -> bytes:
             f"{network.name} has {network.edge_count:,} edges; a drawing holds {MOST_DRAWN_EDGES:,}. "
             "Leave out --draw."
         )
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise InputError(NO_MATPLOTLIB) from None
     inches = min(4 + network.size / 16, 10)
-    figure = Figure(figsize=(inches, inches))
-    ax = figure.add_axes((0, 0, 1, 0.94))
-    draw_graph(ax, network.size, network.edges, network.labels)
-    title = f"{network.name}: {network.size:,} agents, {network.edge_count:,} edges"
-    ax.set_title(title, color=INK, fontsize=10, parse_math=False)
-    content = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(content, format=path.suffix[1:].lower(), dpi=150, bbox_inches="tight")
-    return content.getvalue()
+    with house_style():
+        figure, (ax,) = panels(1, 1, inches, inches)
+        draw_graph(ax, network.size, network.edges, network.labels)
+        title = f"{network.name}: {network.size:,} agents, {network.edge_count:,} edges"
+        ax.set_title(title, color=INK, fontsize=10)
+        return rendered(figure, path.suffix[1:].lower())
 
 
 def _layout(network: Network) -> Array:

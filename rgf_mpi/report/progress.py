@@ -4,11 +4,13 @@ import sys
 from math import inf
 from time import monotonic
 
+from rgf_mpi.mpi.ending import say
 from rgf_mpi.mpi.launcher import errors_reach_a_terminal
 
 STYLES = ("auto", "bar", "lines", "none")
 _BAR_CELLS = 24
-# Seconds between lines in a log.
+# In seconds: between drawings of the bar, and between lines in a log.
+_BETWEEN_BARS = 0.05
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 5.0, 600.0
 
 
@@ -39,7 +41,7 @@ class Progress:
         # The share is of the budget, and most runs converge long before its end.
         self.show(done, f"step {k:,}, {evaluations:,} evaluations", "at most ")
 
-    def show(self, done: float, count: str, hedge: str = "") -> None:
+    def show(self, done: float, count: str, qualifier: str = "") -> None:
         now = monotonic()
         if self._first is None:
             self._first, self._due = (now, done), now + self._delay
@@ -49,12 +51,12 @@ class Progress:
         text = f"{done:4.0%}  {count}"
         if gained > 0 and done < 1:
             minutes, seconds = divmod(round(elapsed * (1 - done) / gained), 60)
-            text += f", {hedge}{minutes}:{seconds:02d} left"
+            text += f", {qualifier}{minutes}:{seconds:02d} left"
         if self._style == "bar":
             self._draw(f"[{'#' * int(done * _BAR_CELLS):<{_BAR_CELLS}}] {text}")
-            self._due = now + 0.05
+            self._due = now + _BETWEEN_BARS
         else:
-            print(f"rgf-mpi: {text.strip()}\n", end="", file=sys.stderr, flush=True)
+            say(text.strip())
             self._due = now + min(max(elapsed, _SHORTEST_PAUSE), _LONGEST_PAUSE)
 
     def _draw(self, bar: str) -> None:

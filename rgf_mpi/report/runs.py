@@ -72,6 +72,25 @@ def _columns(table: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Arra
     return dict(zip(names, columns, strict=True))
 
 
+def _facts(record: Mapping[str, Any], optimum: float | None) -> dict[str, object]:
+    settings, objective, curves = record["settings"], record["objective"], record["curves"]
+    return {
+        "status": record["status"],
+        "agents": record["agents"],
+        "steps": record["steps"],
+        "evaluations an agent": record["evaluations"],
+        "handover to agent 0, at step": (record.get("handover") or {}).get("steps"),
+        "bytes sent by an agent": curves["bytes"][-1] if curves and "bytes" in curves else None,
+        "objective": objective,
+        "F*": optimum,
+        "objective − F*": None if None in (objective, optimum) else objective - optimum,
+        "consensus error": record["consensus_error"],
+        **{key: settings[key] for key in settings if key not in _NOT_SHOWN},
+        **{f"privacy: {key}": value for key, value in (record.get("privacy") or {}).items()},
+        "epsilon": record["epsilon"],
+    }
+
+
 def run_of(record: Mapping[str, Any], optimum: float | None, name: str = "", folder: Path = Path()) -> Run:
     settings, graph, agents = record["settings"], record["graph"], int(record["agents"])
     if optimum is None and record["optimum"] is not None:
@@ -90,24 +109,8 @@ def run_of(record: Mapping[str, Any], optimum: float | None, name: str = "", fol
         raise ValueError("not one entry a variable")
     if edges is not None and ((edges < 0) | (edges >= agents)).any():
         raise ValueError("an edge without an agent")
-    objective, curves = record["objective"], record["curves"]
-    taken = record.get("handover")
+    curves, taken = record["curves"], record.get("handover")
     handover = (int(taken["steps"]), int(taken["evaluations"])) if taken else None
-    facts = {
-        "status": record["status"],
-        "agents": agents,
-        "steps": record["steps"],
-        "evaluations an agent": record["evaluations"],
-        **({"handover to agent 0, at step": handover[0]} if handover else {}),
-        "bytes sent by an agent": curves["bytes"][-1] if curves and "bytes" in curves else None,
-        "objective": objective,
-        "F*": optimum,
-        "objective − F*": None if None in (objective, optimum) else objective - optimum,
-        "consensus error": record["consensus_error"],
-        **{key: settings[key] for key in settings if key not in _NOT_SHOWN},
-        **{f"privacy: {key}": value for key, value in (record.get("privacy") or {}).items()},
-        "epsilon": record["epsilon"],
-    }
     return Run(
         name=name,
         folder=folder,
@@ -121,7 +124,7 @@ def run_of(record: Mapping[str, Any], optimum: float | None, name: str = "", fol
         graph_name=printable(graph["name"]),
         edges=edges,
         labels=labels,
-        facts=facts,
+        facts=_facts(record, optimum),
         names=names,
         x=x,
         estimates=estimates,

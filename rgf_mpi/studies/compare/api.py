@@ -20,11 +20,11 @@ from rgf_mpi.studies.fingerprint import fingerprint
 from rgf_mpi.studies.launch.api import Costs, costs_and_starts, progress_style, refuse_unknown, settings_of
 from rgf_mpi.studies.launch.mpiexec import find_launcher, refuse_to_be_a_rank
 from rgf_mpi.studies.launch.packing import pack_each
-from rgf_mpi.studies.launch.rank import Seat
+from rgf_mpi.studies.launch.rank import Context
 
 
-def _set_up(seat: Seat, _: ExitStack, options: Options, note: Callable[[str], None]) -> Setup:
-    cost, x0, *truth = seat.own
+def _set_up(context: Context, _: ExitStack, options: Options, note: Callable[[str], None]) -> Setup:
+    cost, x0, *truth = context.own
     return Setup(LocalProblem(cost), settings_of(x0, options), *map(LocalProblem, truth))
 
 

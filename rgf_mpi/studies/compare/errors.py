@@ -96,7 +96,7 @@ class Entry(NamedTuple):
         return [one for one in self.seeds.values() if one.trial.answered]
 
     @property
-    def mishaps(self) -> str:
+    def failures(self) -> str:
         counts = Counter(str(one.trial.status) for one in self.seeds.values() if not one.trial.answered)
         every = len(self.seeds)
         return ", ".join(name if n == every else f"{n} of {every} {name}" for name, n in counts.items())

@@ -75,10 +75,10 @@ def _aligned(runs: Sequence[Scored], count: str, name: str) -> tuple[Array, Arra
 
 
 def _title(ax: "Axes", group: str, entries: Sequence[Entry]) -> None:
-    mishaps = "; ".join(
-        dict.fromkeys(f"{short(one.method)}: {one.mishaps}" for one in entries if one.mishaps)
+    failures = "; ".join(
+        dict.fromkeys(f"{short(one.method)}: {one.failures}" for one in entries if one.failures)
     )
-    lines = textwrap.wrap(printable(group + f"  ({mishaps})" * bool(mishaps)), _LETTERS_IN_A_TITLE)
+    lines = textwrap.wrap(printable(group + f"  ({failures})" * bool(failures)), _LETTERS_IN_A_TITLE)
     # The layout would push the next panel aside for a long title, so a blank one holds its place.
     ax.set_title("\n".join(" " * len(lines)))
     ax.text(0, 1.03, "\n".join(lines), transform=ax.transAxes, va="bottom", in_layout=False)

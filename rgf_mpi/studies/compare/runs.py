@@ -42,7 +42,7 @@ class Run:
     options: Options
     scoring: Scoring = field(default_factory=Scoring)
     # Whether it is an error if this run gives no answer.
-    vital: bool = False
+    required: bool = False
 
     @cached_property
     def key(self) -> str:
@@ -100,7 +100,7 @@ class Runner:
         def finished(outcome: list[Trial | None] | RgfError) -> None:
             run = queue.pop(0)
             trial = Trial.of_error(outcome) if isinstance(outcome, RgfError) else next(filter(None, outcome))
-            if run.vital and not trial.answered:
+            if run.required and not trial.answered:
                 raise trial.as_error()
             self._keep(run.key, trial)
             show()

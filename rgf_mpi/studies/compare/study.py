@@ -143,9 +143,9 @@ class Study:
         """
         subject, common = self._subject(value, seed), self._sweep.applied(self._common, value)
         problem = {name: common[name] for name in _OF_THE_PROBLEM if name in common} | {"mask": "none"}
-        start = Run(subject, problem | IDLE, _UNSEEN._replace(for_optimum=True), vital=True)
+        start = Run(subject, problem | IDLE, _UNSEEN._replace(for_optimum=True), required=True)
         on_networks = ({**self._common, **network, **IDLE} for network in self._networks.values())
-        checks = [Run(subject, options, self._scoring, vital=True) for options in on_networks]
+        checks = [Run(subject, options, self._scoring, required=True) for options in on_networks]
         budgets = [
             cell.options.get("max_evals") or 2 * (cell.options.get("steps") or 0) for cell in self._cells
         ]

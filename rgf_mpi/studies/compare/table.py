@@ -48,7 +48,7 @@ def row_of(entry: Entry) -> Row:
         round(np.median([one.last(name) for one in entry.answered])) if entry.answered else None
         for name in COUNTS
     )
-    outcome = entry.mishaps or Counter(str(trial.status) for trial in trials).most_common(1)[0][0]
+    outcome = entry.failures or Counter(str(trial.status) for trial in trials).most_common(1)[0][0]
     size = entry.options.get("step_size", "auto")
     given = outcome != Outcome.REFUSED and not (isinstance(size, str) or callable(size))
     return Row(

@@ -18,7 +18,7 @@ from rgf_mpi.engine.plan import Plan
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.problems.problem import LocalProblem
 from rgf_mpi.records.trace import Trace
-from rgf_mpi.studies.launch.rank import Seat
+from rgf_mpi.studies.launch.rank import Context
 
 if TYPE_CHECKING:
     from rgf_mpi.engine.agent import Agent
@@ -56,7 +56,7 @@ class Setup(NamedTuple):
 
 
 # Called on each rank, with a run's options and a function that takes warnings.
-SetUp = Callable[[Seat, ExitStack, Options, Callable[[str], None]], Setup]
+SetUp = Callable[[Context, ExitStack, Options, Callable[[str], None]], Setup]
 
 
 class Scoring(NamedTuple):
@@ -125,7 +125,7 @@ def _seed_the_global_generators(seed: int, rank: int) -> None:
     random.seed(words.tobytes())
 
 
-def run_trial(set_up: SetUp, options: Options, scoring: Scoring, seat: Seat) -> Trial | None:
+def run_trial(set_up: SetUp, options: Options, scoring: Scoring, context: Context) -> Trial | None:
     """All ranks call this together, and one of them returns the trial."""
     from rgf_mpi.engine.session import solve
 
@@ -140,11 +140,13 @@ def run_trial(set_up: SetUp, options: Options, scoring: Scoring, seat: Seat) -> 
     # The search tries steps that are far too long, and their overflows are no news.
     with ExitStack() as stack, np.errstate(all="ignore"):
         # Data that are drawn while the costs are made must be the same in all runs.
-        _seed_the_global_generators(0, seat.team.rank)
-        problem, settings, truth = set_up(seat, stack, options, lambda text: notes.append(f"warning: {text}"))
-        _seed_the_global_generators(options["seed"], seat.team.rank)
-        seat.vary_noise(options["seed"])
-        seat.team.waiter.set_limit(settings.stall_limit)
+        _seed_the_global_generators(0, context.team.rank)
+        problem, settings, truth = set_up(
+            context, stack, options, lambda text: notes.append(f"warning: {text}")
+        )
+        _seed_the_global_generators(options["seed"], context.team.rank)
+        context.vary_noise(options["seed"])
+        context.team.waiter.set_limit(settings.stall_limit)
         judged = truth or problem
         try:
             # A failure ends a team, and the steps before a divergence are still to be scored.
@@ -163,13 +165,13 @@ def run_trial(set_up: SetUp, options: Options, scoring: Scoring, seat: Seat) -> 
             trial = Trial(status, result.message, optimum=record["optimum"] if record else None)
             answer, evaluations = settings.parameters.internal(result.x), result.nfev
         (agent,) = started
-        trial = trial._replace(steps=seat.team.least(agent.k))
+        trial = trial._replace(steps=context.team.least(agent.k))
         # A state that has diverged belongs to the step that did not end.
         last = agent.k if trial.answered else agent.k + 1
         own = agent.trace.ending_with(last, evaluations, agent.bytes_sent, *agent.driver.vectors())
-        scored = _scored(trial, seat.team, judged, settings, scoring, own, answer)
+        scored = _scored(trial, context.team, judged, settings, scoring, own, answer)
     warnings = [note.removeprefix("warning: ") for note in notes if note.startswith("warning: ")]
-    return scored and scored._replace(library=seat.team.library, warnings=warnings)
+    return scored and scored._replace(library=context.team.library, warnings=warnings)
 
 
 def _chosen(steps: Array, wanted: int, agents: int) -> list[int]:

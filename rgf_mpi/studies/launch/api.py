@@ -20,7 +20,7 @@ from rgf_mpi.studies.fingerprint import digest
 from rgf_mpi.studies.launch.job import run_job
 from rgf_mpi.studies.launch.mpiexec import find_launcher, refuse_to_be_a_rank
 from rgf_mpi.studies.launch.packing import pack_each
-from rgf_mpi.studies.launch.rank import Seat
+from rgf_mpi.studies.launch.rank import Context
 from rgf_mpi.studies.launch.result import JobResult
 
 Costs = Iterable[Callable[..., Any]]
@@ -96,11 +96,11 @@ def progress_style(progress: object) -> str:
     return str(style)
 
 
-def _minimize(options: Mapping[str, Any], seat: Seat) -> tuple[Result, dict[str, Any] | None]:
-    note, progress = partial(seat.tell, "note"), partial(seat.tell, "progress")
-    arguments = {**options, **seat.own}
+def _minimize(options: Mapping[str, Any], context: Context) -> tuple[Result, dict[str, Any] | None]:
+    note, progress = partial(context.tell, "note"), partial(context.tell, "progress")
+    arguments = {**options, **context.own}
     return run_agent(
-        seat.team, arguments, note, show_progress=progress, wants_record=True, curve_points=_CURVE_POINTS
+        context.team, arguments, note, show_progress=progress, wants_record=True, curve_points=_CURVE_POINTS
     )
 
 

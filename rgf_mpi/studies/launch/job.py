@@ -10,7 +10,7 @@ import re
 import sys
 import tempfile
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from itertools import chain
 from math import inf
 from pathlib import Path
@@ -22,7 +22,7 @@ from rgf_mpi.mpi.watchdog import DEFAULT_STALL_LIMIT, START_UP
 from rgf_mpi.problems.program import Program
 from rgf_mpi.studies.launch.mpiexec import job_environment
 from rgf_mpi.studies.launch.packing import pack
-from rgf_mpi.studies.launch.rank import LENGTH_BYTES, NEWS, PLAN, PRESENCE, Plan, Script, Task, own_file
+from rgf_mpi.studies.launch.rank import NEWS, PLAN, PRESENCE, Plan, Script, Task, own_file
 
 # A rank imports from where the caller does, which PYTHONPATH would also force on the programs it starts.
 _BOOTSTRAP = (
@@ -55,13 +55,12 @@ class _News:
         path.touch()
 
     def __iter__(self) -> Iterator[tuple[str, tuple[Any, ...]]]:
-        with self._path.open("rb") as file:
+        # The last pickle may not be whole yet.
+        with self._path.open("rb") as file, suppress(EOFError, pickle.UnpicklingError):
             file.seek(self._position)
-            while len(head := file.read(LENGTH_BYTES)) == LENGTH_BYTES:
-                if len(content := file.read(int.from_bytes(head))) < int.from_bytes(head):
-                    return
-                self._position = file.tell()
-                yield pickle.loads(content)
+            while True:
+                message, self._position = pickle.load(file), file.tell()
+                yield message
 
 
 class _Presence:

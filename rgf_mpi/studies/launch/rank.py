@@ -22,10 +22,9 @@ from rgf_mpi.studies.launch.packing import Unpacked, unpack
 from rgf_mpi.studies.launch.uses import Generator, reseed, seed_from
 
 PLAN, NEWS, PRESENCE = "plan", "news", "presence"
-LENGTH_BYTES = 8
 
 
-class Seat(NamedTuple):
+class Context(NamedTuple):
     """What a task is given on each rank."""
 
     team: Team
@@ -41,7 +40,7 @@ class Seat(NamedTuple):
             reseed(generator, seed_from(generator, seed))
 
 
-Task = Callable[[Seat], Any]
+Task = Callable[[Context], Any]
 
 
 class Script(NamedTuple):
@@ -63,7 +62,7 @@ class Script(NamedTuple):
             return cls(arguments, method, None, None)
         return cls(arguments, method, os.path.abspath(file), getattr(main.__spec__, "name", None))
 
-    def pose(self) -> None:
+    def install(self) -> None:
         sys.argv[:] = self.arguments
         if self.file:
             spec = self.module and ModuleSpec(self.module, None)
@@ -98,10 +97,9 @@ def _read(path: Path) -> bytes:
 
 def _tell(folder: Path, rank: int, name: str, *arguments: object) -> None:
     if rank == 0:
-        content = pickle.dumps((name, arguments))
         try:
             with open(folder / NEWS, "ab") as file:
-                file.write(len(content).to_bytes(LENGTH_BYTES) + content)
+                file.write(pickle.dumps((name, arguments)))
         except OSError as error:
             raise AgentError(f"cannot write to {folder}: {error.strerror}. Free some disk space.") from None
 
@@ -112,7 +110,7 @@ def _attempt(task: bytes, own: bytes | None, tell: Callable[..., None]) -> Any:
         with Team(None) as team:
             run, part = unpack(task, "an option"), unpack(own, "its cost") if own else Unpacked()
             tell("unpacked", team.gather([*run.differing, *part.differing]))
-            return run.value(Seat(team, part.value, tell, part.generators))
+            return run.value(Context(team, part.value, tell, part.generators))
     except RgfError as error:
         return error
 
@@ -126,7 +124,7 @@ def _serve(folder: Path) -> None:
         if team.size != plan.ranks:
             raise InputError(f"the launcher started {team.size} of {plan.ranks} ranks.")
         own = _read(own_file(folder, team.rank)) if plan.has_own_parts else None
-        plan.script.pose()
+        plan.script.install()
         team.roll_call()
         tell("started")
         for task in plan.tasks:

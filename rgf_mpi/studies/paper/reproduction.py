@@ -14,7 +14,7 @@ from rgf_mpi.engine.plan import make_plan
 from rgf_mpi.problems.problem import LocalProblem
 from rgf_mpi.studies.compare.runs import Run, Runner, Subject
 from rgf_mpi.studies.compare.trial import IDLE, Options, Outcome, Scoring, Setup
-from rgf_mpi.studies.launch.rank import Seat
+from rgf_mpi.studies.launch.rank import Context
 from rgf_mpi.studies.paper.experiments import EXPERIMENTS, Effort, Setting, local_cost
 
 ERRORS = ("consensus_error", "optimality_error", "worst_agent_error")
@@ -30,9 +30,9 @@ class Seed(NamedTuple):
 
 
 def _set_up(
-    setting: Setting, seed: int, seat: Seat, _: ExitStack, options: Options, note: Callable[..., None]
+    setting: Setting, seed: int, context: Context, _: ExitStack, options: Options, note: Callable[..., None]
 ) -> Setup:
-    cost = local_cost(setting, seed, seat.team.rank)
+    cost = local_cost(setting, seed, context.team.rank)
     settings = make_plan({**options, "x0": np.zeros(setting.dim)})
     return Setup(LocalProblem(cost, built_in=True, derivatives=cost.derivatives), settings)
 
@@ -47,7 +47,7 @@ def _seed(setting: Setting, seed: int, steps: int) -> Seed:
     options = {**setting.options, "steps": steps, "seed": seed}
     return Seed(
         Run(subject, options, Scoring(steps=_kept_steps(steps), at_theta=True)),
-        Run(subject, IDLE, Scoring(for_optimum=True), vital=True),
+        Run(subject, IDLE, Scoring(for_optimum=True), required=True),
     )
 
 
