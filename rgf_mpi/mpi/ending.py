@@ -110,7 +110,7 @@ def _at_exit() -> None:
 
 def keep_ranks_from_waiting_for_ever() -> None:
     """Python's default is to leave the other ranks waiting: in MPI_Init, or for this one's messages."""
-    if launcher.launched_ranks():
+    if launcher.in_a_job():
         from rgf_mpi.mpi.signals import prepare_for_pools
 
         prepare_for_pools()

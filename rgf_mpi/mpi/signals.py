@@ -1,6 +1,7 @@
 """Turns SIGUSR1 and SIGTERM, and the time limit, into a request to stop, which a cost's pool outlasts."""
 
 import _posixsubprocess
+import atexit
 import os
 import signal
 import sys
@@ -124,6 +125,12 @@ def prepare_for_pools() -> None:
         launcher.leave_the_job()
         if threading.current_thread() is threading.main_thread():
             _ignore_the_warning()
-    elif pools := sys.modules.get("multiprocessing"):
+        return
+    if (mpi := sys.modules.get("mpi4py.MPI")) and mpi.Is_initialized():
+        # A worker would then start MPI before it imports us. This rank has made its connection already.
+        until_exit = ExitStack()
+        until_exit.enter_context(launcher.hidden_from_children())
+        atexit.register(until_exit.close)
+    if pools := sys.modules.get("multiprocessing"):
         # Before Python 3.14, the server that forks workers may not import the script.
         pools.set_forkserver_preload(["rgf_mpi", "__main__"])

@@ -116,13 +116,15 @@ def test_workers_outlast_the_warning_that_all_of_a_jobs_processes_get(folder, st
 
 @pytest.mark.slow
 @each_start_method
-def test_so_does_a_pool_that_a_script_has_made_before_the_call(folder, start):
-    (folder / "early.py").write_text(EARLY_POOL)
+@pytest.mark.parametrize("first", ["", "from mpi4py import MPI"], ids=["the package first", "MPI first"])
+def test_so_does_a_pool_that_a_script_has_made_before_the_call(folder, start, first):
+    (folder / "early.py").write_text(first + EARLY_POOL)
     with started(2, "early.py", start, cwd=folder) as job:
         wait_until(lambda: len(list(folder.glob("run/checkpoints/*/*.npz"))) > 2)
         os.kill(job.pid, signal.SIGUSR1)
         outcome = ended(job)
     assert (outcome.returncode, outcome.stdout.count("signal")) == (0, 2), outcome.stderr
+    assert "PMI" not in outcome.stderr
 
 
 @pytest.mark.slow
