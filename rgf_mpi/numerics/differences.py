@@ -10,6 +10,7 @@ from rgf_mpi.numerics.metric import inverse, radii
 from rgf_mpi.numerics.noise import Noise
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, Request, spread, values_at
+from rgf_mpi.numerics.scaling import scales
 
 # The multiples of a difference step that are tried in turn where the cost fails.
 _RETRIES = (-1.0, 0.7, -0.7, 0.5, -0.5, 0.3, -0.3, 0.1, -0.1, 0.01, -0.01)
@@ -178,10 +179,9 @@ def differentiate(
 def first_gradient(problem: Problem, x: Array, value: float, noise: Noise) -> Asking[tuple[Array, Array]]:
     """Return a gradient where no metric is known, and a scale for each variable.
 
-    The scale is the variable's size, or 1 where it is 0. A step that changes nothing grows, up to that scale.
+    A step that changes nothing grows, up to that scale.
     """
-    scale = np.where(x == 0, 1.0, np.abs(x))
-    scale = np.minimum(scale, problem.upper - problem.lower)
+    scale = scales(problem._replace(x0=x), x)
     share = float(np.clip((noise.at(value) / (abs(value) or 1.0)) ** 0.5, *_FIRST_STEPS))
     steps, changes, wanted = np.zeros_like(x), np.zeros_like(x), share * scale
     while wanted.any():

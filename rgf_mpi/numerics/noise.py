@@ -11,7 +11,7 @@ from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, values_at
 
 # Uneven, so that the spacing cannot keep in step with a cost's rounding.
-_LINE = np.cumsum([0.0, 1.0, 0.73, 1.31, 0.89, 1.17, 0.61, 1.43, 0.97])
+LINE = np.cumsum([0.0, 1.0, 0.73, 1.31, 0.89, 1.17, 0.61, 1.43, 0.97])
 _LINE_TRIES = 12
 _TINY = 1e-290
 
@@ -38,6 +38,19 @@ def last_digit(values: Array) -> float:
     # Two round values, such as those on either side of a jump, are no sign of rounding.
     distinct = len(np.unique(np.rint(values / digit)))
     return digit if distinct > 2 or (distinct == 2 and digit < 1e-3 * size) else 0.0
+
+
+def scatter(values: Array) -> float:
+    """Return the standard deviation of values on a LINE that is too short to show curvature.
+
+    This is Moré and Wild's idea (Estimating computational noise, 2011), but only values above their
+    neighbours' chord count. A convex cost has none, so a kink is not taken for noise.
+    """
+    works = np.isfinite(values)
+    above = bulges(LINE[works], values[works])
+    # A bulge has 1.5 times the variance of a value. Noise makes them alike on both sides.
+    squares = np.maximum(above, -2 * above.max(initial=0.0)) ** 2
+    return float(np.sqrt(squares.sum() / max(len(above), 1) / 1.5))
 
 
 class Noise(Stored):
@@ -92,24 +105,20 @@ class Noise(Stored):
             self._record(float(np.nanstd(values, ddof=1)), value)
 
     def measure(self, problem: Problem, x: Array, value: float, axes: Array) -> Asking[None]:
-        """Measure the noise on a line from x that is too short, in that metric, to show curvature.
-
-        This is Moré and Wild's idea (Estimating computational noise, 2011), but only values above their
-        neighbours' chord count. A convex cost has none, so a kink is not taken for noise.
-        """
+        """Find a line from x, in that metric, on which the values differ but do not curve."""
         weights = np.cos(1.0 + np.arange(axes.shape[-1])) * (self.at(value) / axes.shape[-1]) ** 0.5 / 2
         step = axes * weights if axes.ndim == 1 else axes @ weights
-        step = np.where(problem.clip(x + _LINE[-1] * step) == x + _LINE[-1] * step, step, -step)
+        step = np.where(problem.clip(x + LINE[-1] * step) == x + LINE[-1] * step, step, -step)
         has_grown = has_shrunk = False
         size = 0.0
         for _ in range(_LINE_TRIES):
-            inside = problem.clip(x + _LINE[-1] * step) == x + _LINE[-1] * step
-            points = x + _LINE[1:, None] * np.where(inside, step, 0.0)
+            inside = problem.clip(x + LINE[-1] * step) == x + LINE[-1] * step
+            points = x + LINE[1:, None] * np.where(inside, step, 0.0)
             values = np.append(value, (yield from values_at(points, tentative=True)))
             works = np.isfinite(values)
-            above = bulges(_LINE[works], values[works])
+            above = bulges(LINE[works], values[works])
             is_short = (np.abs(step) * GROWTH**3 < np.maximum(np.abs(x), 1.0)).all()
-            if works.sum() <= len(_LINE) / 2:
+            if works.sum() <= len(LINE) / 2:
                 step = -step
             elif len(np.unique(values[works])) <= works.sum() / 2 and not has_shrunk and is_short:
                 step, has_grown = step * GROWTH**2, True
@@ -118,8 +127,7 @@ class Noise(Stored):
                 step, has_shrunk = step / GROWTH**2, True
             else:
                 self.observe(values)
-                # A bulge has 1.5 times the variance of a value. Noise makes them alike on both sides.
-                size = float(np.sqrt(np.mean(np.maximum(above, -2 * max(above.max(), 0.0)) ** 2) / 1.5))
+                size = scatter(values)
                 # A line that climbs a wall shows the coarser digits of far larger values.
                 size *= min(1.0, CLEAR_OF_NOISE * max(abs(value), size) / (np.nanmax(np.abs(values)) or 1.0))
                 break

@@ -7,7 +7,8 @@ begins with 1, so the sum begins with the number of terms, which divides the sum
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import cache
-from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar, get_type_hints
+from math import prod
+from typing import Annotated, Any, Concatenate, ParamSpec, TypeVar
 from zlib import crc32
 
 import numpy as np
@@ -37,48 +38,61 @@ def query(method: _Method) -> _Method:
 @cache
 def _types(annotated: Any) -> list[Any]:
     """Of a NamedTuple's fields; or of a method's arguments, and then its result."""
-    return list(get_type_hints(annotated, include_extras=True).values())
+    return list(annotated.__annotations__.values())
 
 
 def _written(types: Iterable[Any], values: Iterable[Any]) -> Iterator[Any]:
     for kind, value in zip(types, values, strict=True):
-        if kind in (Array, Symmetric):
+        if kind is Array or kind is Symmetric:
             yield (value.ndim, *value.shape)
-            yield value.ravel() if kind == Array else value[_upper_half(len(value))]
+            yield value.ravel() if kind is Array else value[_upper_half(len(value))]
         elif issubclass(kind, tuple):
             yield from _written(_types(kind), value)
         else:
             yield (value,)
 
 
-def _read(kind: Any, words: Iterator[np.float64], terms: float) -> Any:
-    if kind not in (Array, Symmetric):
+class _Reader:
+    """Reads what _written gives, summed over so many terms."""
+
+    def __init__(self, words: Array, terms: float) -> None:
+        self._words, self._terms = words, terms
+
+    def _take(self, count: int) -> Array:
+        taken, self._words = self._words[:count], self._words[count:]
+        return taken
+
+    def _counts(self, count: int) -> list[int]:
+        return [int(word / self._terms) for word in self._take(count).tolist()]
+
+    def read(self, kind: Any) -> Any:
+        if kind is Array:
+            shape = self._counts(*self._counts(1))
+            return self._take(prod(shape)).reshape(shape)
+        if kind is Symmetric:
+            matrix = np.empty(self._counts(*self._counts(1)))
+            rows, columns = _upper_half(len(matrix))
+            matrix[rows, columns] = matrix[columns, rows] = self._take(len(rows))
+            return matrix
         if issubclass(kind, tuple):
-            return kind(*[_read(field, words, terms) for field in _types(kind)])
-        return next(words).astype(kind)
-    array = np.empty([int(next(words) / terms) for _ in range(int(next(words) / terms))])
-    if kind == Array:
-        return np.fromiter(words, float, array.size).reshape(array.shape)
-    rows, columns = _upper_half(len(array))
-    array[rows, columns] = array[columns, rows] = np.fromiter(words, float, len(rows))
-    return array
+            return kind(*map(self.read, _types(kind)))
+        return self._take(1).astype(kind)[0]
 
 
 def ask(method: Callable[Concatenate[Any, _P], _T], *args: _P.args, **_: _P.kwargs) -> Asking[_T]:
     """Return the sum of what the method gives on all terms. The arguments are public."""
     *types, result = _types(method)
     words = np.concatenate([(code(method),), *_written(types, args)], dtype=float)
-    sums = iter((yield Request(np.empty((0, 0)), np.empty((0, 0)), parameters=words)))
-    total: _T = _read(result, sums, next(sums))
+    sums = yield Request(np.empty((0, 0)), np.empty((0, 0)), parameters=words)
+    total: _T = _Reader(sums[1:], sums[0]).read(result)
     return total
 
 
 def answer(request: Request, *parts: object) -> Array:
     """Return one term's reply to ask, from the first of its parts that has the method."""
-    words = iter(request.parameters)
-    method = _QUERIES[int(next(words))]
+    method = _QUERIES[int(request.parameters[0])]
     *types, result = _types(method)
     own = next(getattr(part, method.__name__) for part in parts if hasattr(part, method.__name__))
     with np.errstate(all="ignore"):
-        value = own(*[_read(kind, words, 1) for kind in types])
+        value = own(*map(_Reader(request.parameters[1:], 1).read, types))
     return np.concatenate([(1,), *_written([result], [value])], dtype=float)

@@ -14,6 +14,7 @@ import numpy as np
 from rgf_mpi.core.status import Status, Termination
 from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array, Integers
+from rgf_mpi.numerics.differences import stencil
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, Request
 from rgf_mpi.solvers.base import Solver, Summand
@@ -101,7 +102,5 @@ class PrivateDescent(Solver):
         self.restore(state["before"])
 
     def _ends(self, x: Array) -> Array:
-        """Forwards, or backwards where a bound leaves more room there."""
         lengths = np.minimum(_DIFFERENCE * np.maximum(1, np.abs(x)), self.problem.mu or np.inf)
-        backwards = self.problem.upper - x < np.minimum(lengths, x - self.problem.lower)
-        return self.problem.clip(x + np.where(backwards, -lengths, lengths))
+        return self.problem.clip(x + np.copysign(lengths, stencil(self.problem, x, lengths)))

@@ -15,14 +15,14 @@ from rgf_mpi.methods.leaderless.stencil import Stencil
 from rgf_mpi.numerics.constants import DENSE_LIMIT, TINY
 from rgf_mpi.numerics.metric import Axes, radii
 from rgf_mpi.numerics.problem import Problem
+from rgf_mpi.numerics.scaling import scales
 
 
 class Metric(Stored):
     SCHEMA: ClassVar = {key: key for key in ("axes", "curvature", "calibrations", "newton", "drowned")}
 
     def __init__(self, problem: Problem) -> None:
-        self._widths, sizes = problem.upper - problem.lower, problem.magnitudes(problem.x0)
-        sizes = c.FIRST_AXES * np.minimum(np.where(sizes > 0, sizes, 1.0), self._widths)
+        self._widths, sizes = problem.upper - problem.lower, c.FIRST_AXES * scales(problem, problem.x0)
         self.axes = self._first_axes = np.diag(sizes)[:, sizes > 0] if len(sizes) <= DENSE_LIMIT else sizes
         # The mean second difference along the axes.
         self.curvature = 0.0

@@ -10,7 +10,7 @@ DIFFERENCE_STEPS = (3e-8, 3e-5, 1e-3, 3e-2)
 # Noise is measured over this step, where curvature leaves less than the second number of a function's size.
 NOISE_STEP, LEAST_NOISE = 1e-7, 1e-13
 # One sample may understate it by this factor. A function near 0 may overstate it, so it has a limit.
-NOISE_MARGIN, MOST_NOISE = 10.0, 1e-4
+NOISE_MARGIN, MOST_NOISE = 10.0, 1e-5
 # How far the curvature may shorten or lengthen a difference step. It may itself be mostly noise.
 STEP_RANGE = (1e-3, 1e2)
 # A variable's length is at most this many times the move whose curvature alone doubles the cost,

@@ -5,24 +5,21 @@ from typing import ClassVar
 
 import numpy as np
 
-from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
+from rgf_mpi.numerics.constants import CLEAR_OF_NOISE, ROUNDING, SIGNIFICANT
 from rgf_mpi.numerics.differences import differentiate
+from rgf_mpi.numerics.noise import LINE, last_digit, scatter
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Request, answered
+from rgf_mpi.numerics.scaling import scales
 from rgf_mpi.solvers.constrained import constants as c
 
 
-def lengths(
-    z: Array, start: Array, bounds: Limits, curvatures: Array | float = 0.0, cost: float = 0.0
-) -> Array:
-    """The size of a large move in each variable: that of its start, unless the cost curves far sooner."""
-    first = np.where(start != 0, np.abs(start), 1.0)
-    curved = c.CURVED * np.sqrt(cost / np.where(cost * curvatures > 0, curvatures, np.nan))
-    length = np.maximum(np.abs(z), np.fmin(first, np.maximum(curved, c.SHORTEST * first)))
-    return np.where(bounds.high > bounds.low, np.minimum(length, bounds.high - bounds.low), 1.0)
+def curved_scales(problem: Problem, z: Array, curvatures: Array, cost: float) -> Array:
+    """The variables' scales, for a cost of that size."""
+    return scales(problem, z, c.CURVED * np.sqrt((cost or np.inf) / curvatures), fixed=1.0)
 
 
 def any_direction(size: int) -> Array:
@@ -42,27 +39,19 @@ class Model(Stored):
     """Each function keeps its own derivatives, so the Hessian can be formed for the latest multipliers."""
 
     SCHEMA: ClassVar = {
-        "z": "z",
-        "values": "values",
-        "scales": "scales",
-        "jacobian": "jacobian",
-        "diagonal": "diagonal",
-        "gauss_newton": "_gauss_newton",
-        "secants": "_secants",
-        "last": "_last",
-        "precision": "_precision",
+        **{key: key for key in ("z", "values", "scales", "jacobian", "diagonal")},
+        **{key: f"_{key}" for key in ("gauss_newton", "secants", "last", "precision")},
     }
 
     def __init__(self, term: Term, evaluate: Callable[[Array], Array], shared: Problem) -> None:
-        self._term, self._evaluate = term, evaluate
-        self._problem = Problem(term.start, *term.bounds, mu=shared.mu)
-        self._shared = shared
+        self._term, self._evaluate, self._shared = term, evaluate, shared
+        self.problem = Problem(term.start, *term.bounds, mu=shared.mu, logs=shared.logs)
         self.z, self.values = term.start, term.at_start
-        self.scales = lengths(term.start, term.start, term.bounds)
+        self.scales = scales(self.problem, self.z, fixed=1.0)
         # First and second derivatives along the axes, with a row for each function.
         self.jacobian, self.diagonal = np.zeros((2, term.functions, len(self.z)))
-        # Of each function, relative to its magnitude.
-        self._precision = np.full(term.functions, c.ROUNDING)
+        # The standard deviation of each function, relative to its magnitude.
+        self._precision = np.full(term.functions, ROUNDING)
         self._gauss_newton: Array | None = None
         # Steps, the change of the Jacobian over each, and the error of that.
         self._secants: list[list[Array]] = []
@@ -72,33 +61,34 @@ class Model(Stored):
     @property
     def sizes(self) -> Array:
         """How much each function changes over a large move."""
-        length = self.scales
-        return np.abs(self.jacobian) @ length + np.abs(self.diagonal) @ length**2 / 2
+        return np.abs(self.jacobian) @ self.scales + np.abs(self.diagonal) @ self.scales**2 / 2
 
     @property
     def magnitudes(self) -> Array:
         """Of the numbers that each function is likely to be made of, and so of its rounding."""
-        return np.asarray(
-            np.abs(self.values[: self._term.functions]) + np.abs(self.jacobian) @ np.abs(self.z)
-        )
+        values = self.values[: self._term.functions]
+        return np.asarray(np.abs(values) + np.abs(self.jacobian) @ np.abs(self.z))
 
     @property
     def errors(self) -> Array:
         """Of each function's value."""
-        return np.asarray(self._precision * self.magnitudes)
+        return np.asarray(c.NOISE_MARGIN * self._precision * self.magnitudes)
+
+    @property
+    def _is_noisy(self) -> bool:
+        return bool(self._precision.max() > ROUNDING)
 
     def measure(self, level: int) -> None:
         """Take differences at z. Level 0 takes forward ones, and higher levels longer, central ones."""
         if not self._last:
-            self._differences(1)
-            self._precision = self._measured_precision()
-            self.diagonal *= not self.is_noisy
+            self._measure_noise(self._differentiate(1))
+            self.diagonal *= not self._is_noisy
             level = max(level, 1)
         elif np.array_equal(self._last[0], self.z) and level <= self._last[2]:
             return
-        if self.is_noisy or self._last:
+        if self._is_noisy or self._last:
             before = self.jacobian
-            self._differences(max(level, self.is_noisy))
+            self._differentiate(max(level, self._is_noisy))
             if level > 1:
                 self._secants = []
             elif self._last and (step := self.z - self._last[0]).any():
@@ -106,53 +96,51 @@ class Model(Stored):
                 self._secants = [*self._secants[-2 * len(step) :], secant]
         self._last = [self.z, self._jacobian_error, np.array(level)]
 
-    @property
-    def is_noisy(self) -> bool:
-        return bool(self._precision.max() > c.ROUNDING)
-
     def misses(self, offsets: Array) -> Array:
-        """How far each function is from its tangent, at so many lengths along one random direction."""
-        points = self._term.bounds.nearest(
-            self.z + np.outer(offsets, any_direction(len(self.z)) * self.scales)
-        )
+        """How far each function is from its tangent, at so many scales along any_direction."""
+        points = self.problem.clip(self.z + np.outer(offsets, any_direction(len(self.z)) * self.scales))
         points[:, : self._term.shared] = [self._shared.nearest(z[: self._term.shared]) for z in points]
         rises = (self._evaluate(points) - self.values)[:, : self._term.functions]
         return np.asarray(rises - (points - self.z) @ self.jacobian.T)
 
-    def _measured_precision(self) -> Array:
-        """So near z, only noise takes a function off its tangent."""
-        least = c.LEAST_NOISE * (self.magnitudes + self.sizes)
-        (miss,) = self.misses(np.array([c.NOISE_STEP]))
-        if (np.abs(miss) > least).any():
-            # Or an error of the tangent does, which this cancels.
-            miss = miss - self.misses(np.array([2 * c.NOISE_STEP]))[0] / 2
-        noise = np.minimum(c.NOISE_MARGIN * np.abs(miss) / self.magnitudes, c.MOST_NOISE)
-        return np.where(np.abs(miss) > least, noise, c.ROUNDING)
+    def _measure_noise(self, nearby: Array) -> None:
+        """So near z, only noise takes a function off its tangent. An exact one pays one evaluation."""
+        least, offsets = CLEAR_OF_NOISE * ROUNDING * (self.magnitudes + self.sizes), c.NOISE_STEP * LINE
+        if not (np.abs(first := self.misses(offsets[1:2])) <= least).all():
+            lines = np.vstack([0 * first, first, self.misses(offsets[2:])]).T
+            noise = np.maximum([*map(scatter, lines)], np.array([*map(last_digit, nearby)]) / 12**0.5)
+            self._precision = np.where(
+                SIGNIFICANT * noise > least, np.minimum(noise / self.magnitudes, c.MOST_NOISE), ROUNDING
+            )
 
-    def steps(self, level: int) -> Array:
+    def _steps(self, level: int) -> Array:
         """The best step grows with the square root of the noise, or its cube root if it is central."""
         length = self.scales
         natural = np.where(self.diagonal != 0, self.magnitudes[:, None] / np.abs(self.diagonal), np.inf)
         natural = np.sqrt(natural.min(axis=0))
         natural = np.clip(np.where(natural < np.inf, natural, length), *np.outer(c.STEP_RANGE, length))
-        part = max(c.DIFFERENCE_STEPS[level], self._precision.max() ** (1 / 3 if level else 1 / 2))
+        part = max(
+            c.DIFFERENCE_STEPS[level], (c.NOISE_MARGIN * self._precision.max()) ** (1 / 3 if level else 1 / 2)
+        )
         return np.asarray(part * np.maximum(natural, np.abs(self.z)))
 
-    def _differences(self, level: int) -> None:
+    def _differentiate(self, level: int) -> Array:
+        """Return each function's values around z."""
         functions = self._term.functions
-        asking = differentiate(self._problem, self.z, self.values, self.steps(level), central=level > 0)
+        asking = differentiate(self.problem, self.z, self.values, self._steps(level), central=level > 0)
         found = answered(asking, self._around)
         self.jacobian, residuals = np.split(found.gradient, [functions])
-        if not level:
-            self.jacobian = self.jacobian - self.diagonal * found.steps / 2
-        self._jacobian_error = np.outer(self.errors, found.gradient_errors)
         if level:
             curvatures = found.curvatures[:functions]
             is_hidden = (np.abs(curvatures) <= self.errors[:, None]) | (found.steps == 0)
             self.diagonal = np.where(is_hidden, 0, curvatures / found.steps**2)
+        else:
+            self.jacobian = self.jacobian - self.diagonal * found.steps / 2
+        self._jacobian_error = np.outer(self.errors, found.gradient_errors)
         if len(residuals):
             self.jacobian[0] = 2 * self.values[functions:] @ residuals
             self._gauss_newton = 2 * residuals.T @ residuals
+        return found.values[:functions]
 
     def _around(self, request: Request) -> Array:
         """The first point is z, where the values are known."""

@@ -19,7 +19,7 @@ from rgf_mpi.solvers.base import Solver
 from rgf_mpi.solvers.constrained import constants as c
 from rgf_mpi.solvers.constrained import qp
 from rgf_mpi.solvers.constrained.lagrangian import axes, tested
-from rgf_mpi.solvers.constrained.model import any_direction, convex, lengths
+from rgf_mpi.solvers.constrained.model import any_direction, convex, curved_scales
 from rgf_mpi.solvers.constrained.projection import curvature, half_spaces
 from rgf_mpi.solvers.constrained.rows import Rows
 from rgf_mpi.solvers.constrained.summand import ConstrainedSummand as Agents
@@ -129,12 +129,7 @@ class ConstrainedSolver(Solver):
         if isnan(magnitude):
             return False
         cost = max(magnitude, np.ptp(self._range) if self._range[0] < inf else 0.0)
-        self._scales, self._previous = (
-            lengths(
-                self.x, self.problem.x0, Limits(self.problem.lower, self.problem.upper), curvatures, cost
-            ),
-            None,
-        )
+        self._scales, self._previous = curved_scales(self.problem, self.x, curvatures, cost), None
         sums = yield from ask(Agents.describe, cost, self._scales)
         self._coupling = Rows(self._limits, sums.share_sizes, sums.share_magnitudes)
         self.value, self._violation = float(sums.values.cost), self._violation_of(sums.values)

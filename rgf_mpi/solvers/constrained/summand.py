@@ -17,7 +17,7 @@ from rgf_mpi.numerics.requests import Request
 from rgf_mpi.solvers.base import Summand
 from rgf_mpi.solvers.constrained import constants as c
 from rgf_mpi.solvers.constrained.lagrangian import Lagrangian
-from rgf_mpi.solvers.constrained.model import Model, any_direction, convex, lengths
+from rgf_mpi.solvers.constrained.model import Model, any_direction, convex, curved_scales
 from rgf_mpi.solvers.constrained.qp import Block, Quadratic
 from rgf_mpi.solvers.constrained.rows import Rows
 
@@ -106,10 +106,8 @@ class ConstrainedSummand(Summand):
 
     def reply(self, request: Request) -> Array:
         """The last number is NaN if the budget is spent, and otherwise 0."""
-        self._is_spent, before = False, self.model.state()
+        self._is_spent = False
         reply = answer(request, self, self._block)
-        if self._is_spent:
-            self.model.restore(before)
         return np.append(reply, nan if self._is_spent else 0)
 
     def _evaluate(self, points: Array, tentative: bool = False) -> Array:
@@ -139,14 +137,19 @@ class ConstrainedSummand(Summand):
 
     @query
     def differentiate(self, level: int) -> Curvatures:
+        before = self.model.state()
         self.model.measure(level)
-        return Curvatures(self.model.magnitudes[0], self._curvatures[: self.term.shared])
+        found = Curvatures(self.model.magnitudes[0], self._curvatures[: self.term.shared])
+        if self._is_spent:
+            # A run may be resumed with more evaluations.
+            self.model.restore(before)
+        return found
 
     @query
     def describe(self, cost: float, scales: Array) -> Description:
         """Take the scales of x, and choose those of the local variables for a global cost of that size."""
-        model, term, shared, shares = self.model, self.term, self.term.shared, self.term.share_rows
-        own = lengths(model.z, term.start, term.bounds, self._curvatures, cost)
+        model, shared, shares = self.model, self.term.shared, self.term.share_rows
+        own = curved_scales(model.problem, model.z, self._curvatures, cost)
         model.scales = np.concatenate([scales, own[shared:]])
         self._hessian = public = model.hessian(self._weights)
         # A cost may be concave where the sum is convex. Only with local variables must it be modified alone.

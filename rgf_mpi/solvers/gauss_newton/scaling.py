@@ -7,6 +7,7 @@ import numpy as np
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.problem import Problem
+from rgf_mpi.numerics.scaling import scales
 from rgf_mpi.solvers.gauss_newton import constants as c
 
 # In the mean of the logarithms, a variable without an effect counts as one with this share of the largest.
@@ -20,21 +21,17 @@ class Scaling(Stored):
 
     def __init__(self, problem: Problem) -> None:
         self._problem, self._widths = problem, problem.upper - problem.lower
-        first = problem.magnitudes(problem.x0)
-        first = np.minimum(np.where(first, first, 1.0), self._widths)
-        self.size = self._first_size = np.where(first, first, 1.0)
+        self.size = scales(problem, problem.x0, fixed=1.0)
         # Of the last model's Jacobian.
-        self.column_norms = np.zeros_like(first)
+        self.column_norms = np.zeros_like(self.size)
 
     def follow(self, x: Array, value: float) -> None:
         """A size follows its variable's magnitude. Near 0, the variable's effect gives it a range instead."""
         magnitude = np.minimum(self._problem.magnitudes(x), self._widths)
         largest_term = max(np.sqrt(value), (self.column_norms * magnitude).max())
-        by_effect = np.fmin(largest_term / self.column_norms, self._first_size)
-        by_effect = np.maximum(by_effect, c.LEAST_STEP * self._first_size)
-        least = np.maximum(magnitude, by_effect / c.SIZE_RANGE)
-        most = np.maximum(magnitude, by_effect) * c.SIZE_RANGE
-        self.size = np.clip(c.SIZE_FADES * self.size, least, most)
+        scale = scales(self._problem, x, largest_term / self.column_norms, fixed=1.0)
+        least = np.maximum(magnitude, scale / c.SIZE_RANGE)
+        self.size = np.clip(c.SIZE_FADES * self.size, least, scale * c.SIZE_RANGE)
 
     @property
     def units(self) -> Array:
