@@ -18,6 +18,8 @@ class Own(NamedTuple):
     prices: Array = np.empty(0)
     # The x that these go with, where a solver's may be a step ahead.
     x: Array | None = None
+    # The cost, the constraints and the shares there.
+    outputs: Array = np.empty(0)
 
 
 class Term:

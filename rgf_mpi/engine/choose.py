@@ -16,10 +16,11 @@ from rgf_mpi.engine.plan import Plan
 from rgf_mpi.engine.synchronous import SynchronousAgent
 from rgf_mpi.engine.toolkit import equip
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
-from rgf_mpi.methods.base import Method
+from rgf_mpi.methods.base import Method, by_neighbour
 from rgf_mpi.methods.catalogue import EXTERNAL
 from rgf_mpi.methods.oracles import CoordinateOracle, Mu, Oracle
 from rgf_mpi.methods.steps import GivenSteps, Steps
+from rgf_mpi.mpi.signals import interruption
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.network.compressors import compressor_of
 from rgf_mpi.network.layout import Layout
@@ -126,6 +127,10 @@ def _automatic_steps(
     from rgf_mpi.methods.bridge import Bridge
     from rgf_mpi.methods.coordinated import Coordinated
 
+    def is_stop_due() -> bool:
+        team.waiter.pulse()
+        return interruption(team.started, plan.max_time) is not None
+
     problem, rounds, reason = plan.problem(start), None, plan.lacking
     if plan.kind.steps == "fitted" and not reason:
         from rgf_mpi.engine.leaderless import rounds_of, why_too_slow
@@ -133,9 +138,10 @@ def _automatic_steps(
         reason = why_too_slow(place) if plan.has_solver else ""
         rounds = None if reason else rounds_of(team, plan, place, masked, problem)
     parts = partial(_solver_parts, plan, place.rank, term)
-    bridge = partial(Bridge, totals, parts=parts) if plan.has_solver else None
+    bridge = partial(Bridge, totals, parts=parts, is_stop_due=is_stop_due) if plan.has_solver else None
     most_steps = inf if plan.steps is None else plan.steps
     steps = AutomaticSteps(problem, term, totals, rounds, bridge, most_steps, reason)
+    team.waiter.is_solving = lambda: bool(steps.bridge and steps.bridge.is_solving)
     return rounds.method if rounds else Coordinated(), steps
 
 
@@ -179,15 +185,15 @@ def build_agent(
         method, steps = _automatic_steps(team, plan, place, evaluator, masked, totals, start)
     if not kind.built_in:
         equip(method, team, place, _given_mu(plan), key)
-    driver = Driver(method, steps, place, masked, totals)
+    driver = Driver(plan, method, steps, place, masked, totals)
     driver.start(x0 if start is None else start, stored=plan.out is not None)
 
-    pulls, rest = method.pulls, None
+    pulls, rest, (gathers, scatters) = method.pulls, None, by_neighbour(method)
     if plan.tol is not None and start is None:
         name = driver.pulled_copy_of_x()
         rest = RestTest(plan.tol, x0, place.diameter, place.gap, steps.alpha, name)
-        pulls = pulls if name in (*pulls, *method.gathers) else (*pulls, name)
-    layout = Layout(pulls, method.pushes, driver.own, method.gathers, method.scatters, place.targets)
+        pulls = pulls if name in (*pulls, *gathers) else (*pulls, name)
+    layout = Layout(pulls, method.pushes, driver.own, gathers, scatters, place.targets)
     if not kind.built_in:
         team.require_same({"what the method sends": layout.fields})
     parts = team, place, plan, evaluator, driver, post, rest

@@ -17,6 +17,9 @@ RESIDUALS, LOSSES = "returns='residuals'", "returns='losses'"
 BUILT_IN_MASK, VARYING_MU, KEEP_FEASIBLE = "built-in mask", "a mu that is a function of k", "keep_feasible"
 EMPTY_X0, ONE_EVALUATION, CHANGING_GRAPH = "an empty x0", "a max_evals under 2", "a graph that changes"
 
+MOST_FOR_RESIDUALS = 2000
+HANDING_OVER, MANY_VARIABLES = "the default method", f"over {MOST_FOR_RESIDUALS:,} variables"
+
 _COORDINATED, _PUSH_SUM, _PUSH_PULL = "the method coordinated", "the method push-sum", "the method push-pull"
 _SOLVERS = (_COORDINATED, EXTERNAL)
 _GIVEN_METHODS = ("the method dgd", _PUSH_SUM, _PUSH_PULL, OWN_METHOD)
@@ -151,6 +154,13 @@ RULES = (
     ),
     _unbounded(_PUSH_SUM, "it conserves a sum that projecting would change"),
     _unbounded(_PUSH_PULL, "with one, its agents can come to rest at a wrong point"),
+    Rule(
+        (_COORDINATED, HANDING_OVER),
+        MANY_VARIABLES,
+        f"on residuals, the solver at agent 0 takes at most {MOST_FOR_RESIDUALS:,} variables, since it "
+        "works with a full matrix. Make the cost return the sum of their squares, and leave returns out.",
+        only_with=RESIDUALS,
+    ),
     Rule("the coordinate oracle", "directions", "{0} probes along every axis, so leave directions out."),
     Rule(
         NEED_A_STEP_SIZE,

@@ -12,6 +12,7 @@ from rgf_mpi.core.status import Termination
 from rgf_mpi.core.stored import pack, stores_itself, unpack
 from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array, Projection, State
+from rgf_mpi.engine.plan import Plan
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.methods.base import Method
 from rgf_mpi.methods.steps import Steps
@@ -36,9 +37,9 @@ def identity(x: Array) -> Array:
 
 class Driver:
     def __init__(
-        self, method: Method, steps: Steps, place: Neighbourhood, term: Term, totals: Totals
+        self, plan: Plan, method: Method, steps: Steps, place: Neighbourhood, term: Term, totals: Totals
     ) -> None:
-        self.method, self.steps = method, steps
+        self._plan, self.method, self.steps = plan, method, steps
         self._project: Projection | None = steps.project
         # The last point that the method has projected itself.
         self._projected = b""
@@ -119,9 +120,11 @@ class Driver:
         self.own.__dict__.update(values)
 
     def divergence(self, size: float) -> AgentError:
+        automatic = " or leave it on 'auto'" * self._plan.allows(step_size="auto")
+        bounds = "give bounds, " * self._plan.takes_bounds
         return DivergenceError(
             f"its iterate diverged: |x| reached {size:.3g}, where the oracle's probes are lost to rounding. "
-            "Lower step_size or leave it on 'auto', choose a mu that suits the size of x, or give bounds; "
+            f"Lower step_size{automatic}, {bounds}or choose a mu that suits the size of x; "
             "and check that the sum has a minimum."
         )
 

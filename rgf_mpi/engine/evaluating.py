@@ -41,6 +41,10 @@ def build_evaluator(
         """Without u, since a message may reach the job's log."""
         return parameters.show(z[: len(plan.x0)])
 
+    def advice() -> str:
+        region = " If it is defined only in a region, give bounds." * plan.takes_bounds
+        return region + " If x has diverged, lower step_size." * (not plan.is_automatic)
+
     parameters, pulse, vectorized = plan.parameters, team.waiter.pulse, problem.built_in or plan.vectorized
     function = parameters.adapted(problem.cost, problem.takes_arrays or problem.built_in)
     cost = joint.cost(function) if joint else (lambda x: function(x, *plan.args)) if plan.args else function
@@ -59,7 +63,9 @@ def build_evaluator(
             cost,
             vectorized,
             pulse,
-            Failures(plan.retries, plan.on_failure == "avoid", None if joint else plan.project, show, warn),
+            Failures(
+                plan.retries, plan.on_failure == "avoid", None if joint else plan.project, show, warn, advice
+            ),
             returns=plan.returns,
             functions=joint.functions if joint else None,
             workers=plan.workers,

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 # The report may evaluate a user's cost at most about this fraction as often as the run did.
 _REPORT_SHARE = 0.05
+_ERRORS = ("covariance", "stderr", "estimates")
 _FAILED = Termination(Status.FAILED, "An agent failed. x is the best point that was evaluated before that.")
 
 
@@ -138,7 +139,7 @@ class Finish:
             "agents": self._team.size,
             "steps": result.nit,
             "evaluations": result.nfev,
-            **dict.fromkeys(("failures", "bytes", "seconds", "optimum", "covariance", "stderr", "estimates")),
+            **dict.fromkeys(("failures", "bytes", "seconds", "optimum", *_ERRORS)),
             "privacy": result.privacy and result.privacy._asdict(),
             "names": list(plan.parameters.names) or None,
             "multipliers": None if result.multipliers is None else result.multipliers.tolist(),
@@ -156,6 +157,10 @@ class Finish:
             "versions": _versions(self._team),
         }
         if self._folder:
+            # The errors of an answer that has not moved still hold.
+            earlier = self._folder.stored_result() if plan.resume else {}
+            if record["stderr"] is None and earlier.get("steps") == result.nit:
+                record.update({name: earlier.get(name) for name in _ERRORS})
             self._folder.save_result(record)
         return record
 

@@ -96,6 +96,18 @@ class Plan(Settings):
         wanted = self.covariance * evaluations_to_reserve(len(self.x0), self.returns == "residuals")
         return self.tries_for_fun + min(wanted, (self.max_evals or 0) // 2)
 
+    def allows(self, **changes: Any) -> bool:
+        """For advice, which must name only what would be accepted."""
+        try:
+            make_plan({**self.arguments, **changes})
+        except InputError:
+            return False
+        return True
+
+    @property
+    def takes_bounds(self) -> bool:
+        return self.allows(bounds=(-inf, inf))
+
     def own_budget(self, variables: int) -> float:
         """Where the numbers of variables are private, so is each agent's default budget."""
         if self.steps is not None or self.max_evals is not None:
@@ -156,7 +168,7 @@ def _is_given(name: str, value: Any) -> bool:
 def _parts(values: Mapping[str, Any], kind: Kind, is_named: bool = False) -> set[str]:
     """What the table of combinations calls these settings. is_named says that the method was given."""
     is_default = kind.steps == "fitted" and not _is_given("step_size", values["step_size"])
-    x0 = values["x0"]
+    dim = len(x0) if isinstance(x0 := values["x0"], list | tuple | Mapping) else getattr(x0, "size", 1)
     conditions = {
         **{name: _is_given(name, values[name]) for name in DEFAULTS},
         f"the method {kind.name}" if kind.built_in else table.OWN_METHOD: True,
@@ -167,7 +179,9 @@ def _parts(values: Mapping[str, Any], kind: Kind, is_named: bool = False) -> set
         table.BUILT_IN_MASK: isinstance(values["mask"], str) and values["mask"] != "none",
         table.VARYING_MU: callable(values["mu"]),
         table.KEEP_FEASIBLE: np.any(getattr(values["bounds"], "keep_feasible", False)),
-        table.EMPTY_X0: isinstance(x0, list | tuple | np.ndarray) and np.asarray(x0, object).size == 0,
+        table.EMPTY_X0: dim == 0,
+        table.MANY_VARIABLES: dim > table.MOST_FOR_RESIDUALS,
+        table.HANDING_OVER: is_default and not values["leaderless"],
         table.ONE_EVALUATION: values["max_evals"] in (0, 1),
     }
     return {part for part, holds in conditions.items() if holds}

@@ -1,13 +1,13 @@
 """Decides where a run with an output folder starts: afresh, or from the newest common checkpoint."""
 
 from collections.abc import Callable, Mapping
-from math import isclose
 from typing import Any
 
 import numpy as np
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.sets import ROUNDING_OF_A_PROJECTION, is_within
+from rgf_mpi.core.types import Array
 from rgf_mpi.engine.plan import Plan
 from rgf_mpi.engine.projections import differ, fingerprint, users_function
 from rgf_mpi.engine.settings import DEFAULTS
@@ -16,6 +16,8 @@ from rgf_mpi.problems.evaluator import Evaluator
 from rgf_mpi.records.folder import AgentFolder
 from rgf_mpi.records.migration import up_to_date
 
+# Another processor may change a value by this share.
+_ROUNDING = 1e-9
 _CURE = "Run it as before, or choose another folder."
 # These are digests, which would tell the user nothing.
 _OPAQUE = {"topology": "topology (the graph or its weights)", "data": "data"}
@@ -47,14 +49,21 @@ def _refuse_changes(folder: AgentFolder, stored: Mapping[str, Any], identity: Ma
             raise InputError(f"cannot resume the run in {folder.out}: {change}. {_CURE}")
 
 
-def _refuse_another_cost(folder: AgentFolder, witness: Mapping[str, Any], evaluator: Evaluator) -> None:
-    def value() -> float:
-        return float(evaluator.uncounted(witness["x"][None])[0, 0])
+def _refuse_other_functions(folder: AgentFolder, witness: Mapping[str, Any], evaluator: Evaluator) -> None:
+    if not witness:
+        return
+    then = np.atleast_1d(witness["value"])
 
-    # A noisy cost does not repeat itself either, and cannot be told from another.
-    if witness and not isclose(now := value(), witness["value"], rel_tol=1e-9) and now == value() == value():
+    def outputs() -> Array:
+        return np.resize(evaluator.uncounted(witness["x"][None])[0], len(then))
+
+    # A constraint is near 0 where it binds, so its rounding is no share of its value.
+    differs = ~np.isclose(now := outputs(), then, _ROUNDING, _ROUNDING * (np.arange(len(then)) > 0))
+    # A noisy function does not repeat itself either, and cannot be told from another.
+    if differs.any() and (changed := differs & (now == outputs()) & (now == outputs())).any():
+        what = "the cost" if changed[0] else "a function in constraints or coupling"
         raise InputError(
-            f"cannot resume the run in {folder.out}: the cost has changed; it gives another value at a "
+            f"cannot resume the run in {folder.out}: {what} has changed; it gives another value at a "
             f"point that it has seen before. {_CURE}"
         )
 
@@ -113,7 +122,7 @@ def starting_state(
     state = _load(folder, common[-1]) if common else None
     if state is not None:
         _refuse_another_set(folder, state, plan)
-        _refuse_another_cost(folder, state["witness"], evaluator)
+        _refuse_other_functions(folder, state["witness"], evaluator)
     team.roll_call()
     if common:
         folder.keep_only(common)

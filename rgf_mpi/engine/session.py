@@ -7,10 +7,11 @@ from typing import Any
 
 from rgf_mpi.core.errors import AgentError
 from rgf_mpi.engine.agent import Agent
-from rgf_mpi.engine.ending import Addition, explain
+from rgf_mpi.engine.ending import Addition, add_returned, explain
 from rgf_mpi.engine.finishing import Finish
 from rgf_mpi.engine.plan import Plan
 from rgf_mpi.engine.set_up import SetUp, agree
+from rgf_mpi.methods.catalogue import EXTERNAL
 from rgf_mpi.mpi.signals import stop_signals_caught
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.mpi.threads import one_blas_thread
@@ -24,6 +25,8 @@ def _additions(team: Team, problem: LocalProblem, plan: Plan, set_up: SetUp) -> 
     yield partial(explain, plan, problem, set_up.sums)
     if set_up.own_parts:
         yield set_up.own_parts.finish
+    if plan.kind is EXTERNAL:
+        yield partial(add_returned, team)
     if plan.covariance:
         from rgf_mpi.engine.covariance import add_covariance
 

@@ -226,6 +226,8 @@ class SetUp:
 
         def checkpoint(all_have_reached: int) -> None:
             witness = dict(zip(("x", "value"), self.evaluator.witness or (), strict=False))
+            if (own := agent.driver.steps.own).x is not None and np.isfinite(own.outputs).all():
+                witness = {"x": np.append(own.x, own.local), "value": own.outputs}
             folder.save(agent.k, {**fixed, "witness": witness, "agent": agent.state()})
             folder.prune(all_have_reached)
 

@@ -1,6 +1,6 @@
 """What a method is: the vectors that it sends, its start state, and a step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
@@ -103,8 +103,9 @@ class Method:
 
         By default those are x0 and zeros. A y of the shape of x becomes result.y.
         """
-        values = {name: np.zeros_like(x0) for name in (*self.pulls, *self.pushes, *self.gathers)}
-        scattered = {name: {target: np.zeros_like(x0) for target in self.targets} for name in self.scatters}
+        gathers, scatters = by_neighbour(self)
+        values = {name: np.zeros_like(x0) for name in (*self.pulls, *self.pushes, *gathers)}
+        scattered = {name: {target: np.zeros_like(x0) for target in self.targets} for name in scatters}
         return State(**{**values, **scattered, "x": x0})
 
     def evaluations(self, own: State) -> int:
@@ -130,3 +131,16 @@ class Method:
         stop within the graph's diameter, and there is no final checkpoint.
         """
         self._termination = Termination(str(status), str(message))
+
+
+def are_names(value: object) -> bool:
+    return isinstance(value, tuple | list) and all(isinstance(name, str) for name in value)
+
+
+def by_neighbour(method: Method) -> list[Sequence[str]]:
+    """Its gathers and its scatters. A subclass that is older than these words may use them otherwise."""
+    mixed = {*method.pulls, *method.pushes}
+    return [
+        names if are_names(names) and mixed.isdisjoint(names) else ()
+        for names in (method.gathers, method.scatters)
+    ]

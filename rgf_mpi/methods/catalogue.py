@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import Any, Literal, NamedTuple
 
 from rgf_mpi.core.errors import InputError, unknown_name
-from rgf_mpi.methods.base import Method
+from rgf_mpi.methods.base import Method, are_names, by_neighbour
 
 
 class Kind(NamedTuple):
@@ -63,12 +63,10 @@ def kind_of(method: object) -> Kind:
     name = type(method).__name__
     if type(method).step is Method.step:
         raise InputError(f"the method {name} has no step. Define step(self, k, own, mixed, g).")
-    sent: list[str] = []
-    for verb in ("pulls", "pushes", "gathers", "scatters"):
-        names = getattr(method, verb)
-        if not isinstance(names, tuple | list) or not all(isinstance(one, str) for one in names):
+    for verb in ("pulls", "pushes"):
+        if not are_names(names := getattr(method, verb)):
             raise InputError(f"{name}'s {verb} must be a tuple of names, as ('x',), not {names!r}.")
-        sent += names
+    sent = [one for names in (method.pulls, method.pushes, *by_neighbour(method)) for one in names]
     if len(set(sent)) < len(sent):
         raise InputError(f"{name} sends one name twice: {sent}. Keep a copy under a second name.")
     return Kind(name, method)

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from math import inf
 from time import monotonic, sleep
 
@@ -88,6 +88,8 @@ class Waiter:
         self._last_wait = self._last_pulse = monotonic()
         # When this agent last waited, or ended an evaluation and said so.
         self.alive_at = self._last_wait
+        # Whether what keeps it silent is a solver's own work, and not the cost.
+        self.is_solving: Callable[[], bool] = lambda: False
         # In the waits of steps.
         self.seconds = 0.0
         # Ranks that reach one conclusion take turns, and the first one's abort silences the rest.

@@ -134,21 +134,22 @@ class _HangCheck:
         stalled = alive_at + waiter.limit + waiter.time_for_neighbours + waiter.turn
         grace = max(_LEAST_GRACE, _GRACE_FACTOR * self._longest_silence)
         unstoppable = max(alive_at, min(self._time_is_up, self._signalled)) + grace + waiter.turn
-        news = f"agent {waiter.rank} has waited {self._silence:.0f} s for its own cost"
+        culprit = "solver" if waiter.is_solving() else "cost"
+        news = f"agent {waiter.rank} has waited {self._silence:.0f} s for its own {culprit}"
         if now > stalled:
-            cure = "Look for a hung cost; if it is only slow, raise stall_limit (--stall-limit)."
+            cure = f"Look for a hung {culprit}; if it is only slow, raise stall_limit (--stall-limit)."
             self._end_job(f"{news}, past the stall limit. {cure}", 1)
         elif now > unstoppable:
-            self._end_job(f"{news}, {self._why_it_must_stop()}", INTERRUPTED_EXIT_CODE)
+            self._end_job(f"{news}, {self._why_it_must_stop(culprit)}", INTERRUPTED_EXIT_CODE)
         elif self._silence > self._unusual + waiter.time_for_neighbours and waiter.rank == 0:
             say_aloud(f"{news}. The job ends if that takes {waiter.limit:g} s.")
             self._unusual = 4 * self._silence
         _backstop.set(min(stalled, unstoppable) + _TIME_TO_SPEAK)
 
-    def _why_it_must_stop(self) -> str:
+    def _why_it_must_stop(self, culprit: str) -> str:
         cure = "With an output folder, resume continues from the last checkpoint."
         if self._time_is_up < self._signalled:
-            return f"and so cannot stop at max_time. Look for a hung cost. {cure}"
+            return f"and so cannot stop at max_time. Look for a hung {culprit}. {cure}"
         return (
             "and so cannot stop on the signal. SIGTERM may have killed the workers of its pool: to stop in "
             f"order, send SIGUSR1. {cure}"

@@ -74,8 +74,8 @@ class Evaluator(Term):
         self._next_pulse = 0.0
         self.count = 0
         self.seconds = 0.0
-        # A recent point and its value, by which a resumed run tells whether the cost has changed.
-        self.witness: tuple[Array, float] | None = None
+        # A recent point and the outputs there, by which a resumed run tells whether a function has changed.
+        self.witness: tuple[Array, Array] | None = None
         self._next_witness = 0
 
     @property
@@ -147,8 +147,12 @@ class Evaluator(Term):
 
     def _counted(self, points: Array, tentative: bool, gaps: bool = False) -> _Call:
         result = self._evaluate(points, tentative, gaps)
-        if self.count >= self._next_witness and isfinite(result.values[-1]):
-            self.witness = (points[-1].copy(), result.values[-1])
+        if isfinite(value := result.values[-1]):
+            rest = result.vectors[-1] if self._functions else None
+            self.witness = (
+                points[-1].copy(),
+                np.array([value, *(() if rest is None else rest[: self.functions - 1])]),
+            )
             self._next_witness = 2 * self.count
         self.count += len(points)
         return result

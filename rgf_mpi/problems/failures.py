@@ -46,11 +46,15 @@ class Failures:
         project: Projection | None = None,
         show: Callable[[Array], str] = _show,
         warn: Callable[[str], None] | None = None,
+        advice: Callable[[], str] = str,
     ) -> None:
-        """warn is given the first failure that the run survives by a retry or by avoiding."""
+        """warn is given the first failure that the run survives by a retry or by avoiding.
+
+        advice is for a value that is not finite.
+        """
         self.retries, self.avoids = retries, avoids
         self.is_patient = bool(retries or avoids)
-        self._project, self._show, self._warn = project, show, warn
+        self._project, self._show, self._warn, self._advice = project, show, warn, advice
         self.count = self.in_a_row = 0
         self.has_worked = False
         self._last: Fault | None = None
@@ -116,9 +120,9 @@ class Failures:
         if outside:
             return (
                 f"{text} This point is outside the bounds or the constraint set: probes reach a few times mu "
-                "beyond x. Draw the set that much smaller; or give bounds with step_size 'auto' or the "
-                "method 'coordinated', whose probes never leave them."
+                "beyond x. Draw the set that much smaller; or give bounds to rgf with step_size 'auto' "
+                "or to 'coordinated', whose probes never leave them."
             )
         if fault.exception:
             return text
-        return f"{text} If it is defined only in a region, give bounds; if x has diverged, lower step_size."
+        return text + self._advice()

@@ -1,13 +1,26 @@
 """An agent's own record of its points and values, as a CSV file that stays with it."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from math import isfinite
 from pathlib import Path
 
 from rgf_mpi.core.errors import AgentError
 from rgf_mpi.core.types import Array
 from rgf_mpi.records.files import FORMAT_VERSION, csv_rows
+
+_OWN_HEADINGS = ("cost", "format_version")
+
+
+def _distinct(names: Sequence[str]) -> Iterator[str]:
+    """A name that is taken gets underscores, until it is no other column's."""
+    taken, given = set(_OWN_HEADINGS), set(names)
+    for name in names:
+        heading = name
+        while heading in taken or (heading != name and heading in given):
+            heading += "_"
+        taken.add(heading)
+        yield heading
 
 
 class EvaluationLog:
@@ -17,7 +30,7 @@ class EvaluationLog:
         self, path: Path, names: Sequence[str], in_users_units: Callable[[Array], Array], resuming: bool
     ) -> None:
         self._path, self._in_users_units = path, in_users_units
-        self._header = csv_rows([[*names, "cost", "format_version"]])
+        self._header = csv_rows([[*_distinct(names), *_OWN_HEADINGS]])
         self._unwritten = b""
         # An earlier run's file is replaced only once this run has a value.
         self._continues = resuming

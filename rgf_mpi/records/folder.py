@@ -5,7 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from rgf_mpi.core.errors import InputError
-from rgf_mpi.records.files import PARTIAL_SUFFIX, DamagedFileError, read_arrays, write_arrays, write_json
+from rgf_mpi.records.files import (
+    PARTIAL_SUFFIX,
+    DamagedFileError,
+    read_arrays,
+    read_json,
+    write_arrays,
+    write_json,
+)
 from rgf_mpi.records.lock import Lock
 
 RESULT_NAME = "result.json"
@@ -65,7 +72,7 @@ class AgentFolder:
         return [file for file in files if file.exists()]
 
     def holds_a_run(self) -> bool:
-        return bool(self._run_files())
+        return bool(self._run_files()) or (self.ledger.exists() and self.ledger.stat().st_size > 0)
 
     def holds_progress(self) -> bool:
         return self.result.exists() or self.trace.exists() or any(self.steps())
@@ -85,6 +92,12 @@ class AgentFolder:
     def save_result(self, record: Mapping[str, Any]) -> None:
         self._clear()
         write_json(self.result, record)
+
+    def stored_result(self) -> dict[str, Any]:
+        try:
+            return read_json(self.result)
+        except InputError:
+            return {}
 
     def _path(self, step: int) -> Path:
         return self._checkpoints / f"step-{step:012d}.npz"

@@ -71,13 +71,14 @@ def _from_format_4(checkpoint: dict[str, Any]) -> None:
     if bridge := steps["bridge"]:
         dim, summand = identity["dim"], bridge["summand"]
         news = agent["totals"]["results"].get(str(code_of(NEWS)))
-        own = (
-            (summand["model"]["z"][dim:], summand["multipliers"], summand["prices"])
-            if "model" in summand
-            else ()
-        )
+        own: tuple[Any, ...] = ()
+        if model := summand.get("model"):
+            own = model["z"][dim:], summand["multipliers"], summand["prices"]
+            if np.isfinite(outputs := model["values"][: len(model["jacobian"])]).all():
+                checkpoint["witness"] = {"x": model["z"], "value": outputs}
         answer = news["values"][2 : 2 + dim] if news else bridge["x"]
         bridge.update(start=(None, None), answer=answer, own=own, summand=None)
+        bridge.update({"owes news": True, "unsent": (), "heard": []})
     method["steps"] = pack(steps, "steps")
 
 

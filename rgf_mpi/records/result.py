@@ -64,6 +64,7 @@ class Result(Fields):
         maxcv: The largest violation of this agent's constraints and of the coupling.
         handover: For rgf without a step size, when the solver at agent 0 took over: the agents' mean x, nfev,
             nit and the reason. It is None if the solver never did, and for other methods.
+        returned: What an External solver gave back. Agents other than 0 have only its point, as an array.
         nit: The number of steps.
         nfev: This agent's evaluations.
         failures: How many calls of this agent's cost have failed.
@@ -93,6 +94,7 @@ class Result(Fields):
         self.multipliers: Array | None = None
         self.maxcv: float | None = None
         self.handover: Handover | None = None
+        self.returned: Any = None
         if status != RUNNING:
             self.fun = None
 

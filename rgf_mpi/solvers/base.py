@@ -93,7 +93,6 @@ class Solver(Stored):
         self._digests.append(_digest(self._next))
 
     def state(self) -> dict[str, Any]:
-        self.ask()
         limits = {name: getattr(self.problem, name) for name in _MAY_CHANGE}
         return {"before": self._before, "replies": self._replies, "requests": self._digests, "limits": limits}
 
@@ -115,7 +114,7 @@ class Solver(Stored):
             now.tol != self.problem.tol or (has_room and self._next.status != Status.CONVERGED)
         ):
             self._next = None
-        return self._digests == list(state["requests"])
+        return self._digests[: len(state["requests"])] == list(state["requests"])
 
     def restart(self, state: Mapping[str, Any]) -> None:
         """In place of replay: keep what still holds of that state. problem.guess is the stored point."""

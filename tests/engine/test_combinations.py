@@ -13,7 +13,7 @@ from rgf_mpi.engine.combinations import RULES, Effect
 pytestmark = [pytest.mark.mpi(min_size=3), pytest.mark.slow]
 
 CENTRES = np.array([[2.9, 2.1], [3.0, 1.9], [3.1, 2.0]])
-GIVEN = {"step_size": 0.1, "step_decay": 0.6, "steps": 900}
+GIVEN = {"step_size": 0.25, "step_decay": 0.7, "steps": 1000}
 OPTIONS = {
     "coordinated": {"method": "coordinated"},
     "leaderless": {"leaderless": True, "max_evals": 900},
@@ -56,8 +56,8 @@ PAIRS = [
 
 
 def nelder_mead(total, x0):
-    start, options = list(x0.values()) if isinstance(x0, dict) else x0, {"xatol": 1e-6, "fatol": 1e-12}
-    for _ in range(4):
+    start, options = list(x0.values()) if isinstance(x0, dict) else x0, {"xatol": 1e-3}
+    for _ in range(2):
         start = optimize.minimize(total, start, method="Nelder-Mead", options=options).x
     return start
 
@@ -86,6 +86,9 @@ def arguments_of(pair, rank, folder):
         "log": ["a" if "names" in pair else 0],
         "out": folder,
     }
+    if "asynchronous" in pair and "step_size" in options:
+        # On a shared core, agents hear values that are many steps old, which slows them.
+        options.update(steps=6000, step_size=0.2, step_decay=0.55)
     return {**options, **{key: filled_in[key] for key in options.keys() & filled_in}, "cost": cost}
 
 

@@ -263,3 +263,27 @@ def test_any_compressor_brings_the_agents_to_their_mean(world, compress, words):
 def test_refusals(world, options, words):
     with pytest.raises((InputError, AgentError), match=words):
         minimize(bowl(0), [0, 0], "ring", **{"step_size": 0.1, **options})
+
+
+@pytest.mark.parametrize("own_use", [0, "often", {"x": 1}, ("x",), [1.5], lambda self: None])
+@pytest.mark.parametrize("name", ["gathers", "scatters"])
+def test_a_subclass_may_use_the_younger_names_for_itself(world, name, own_use):
+    def step(self, k, own, mixed, g):
+        return State(x=mixed.x)
+
+    averaging = type("Averaging", (Method,), {"pulls": ("x",), "step": step, name: own_use})
+    result = minimize(
+        lambda x: 0.0, [world.rank], method=averaging(), topology="complete", step_size=1, steps=2
+    )
+    assert result.x == pytest.approx([(world.size - 1) / 2])
+
+
+@pytest.mark.parametrize("method", ["rgf", "dgd", "push-sum", "push-pull"])
+def test_advice_names_only_what_the_method_accepts(world, method):
+    with pytest.raises(AgentError) as caught:
+        minimize(
+            lambda x: x @ x, [1.0], method=method, step_size=1e3, step_decay=0, seed=1, topology="complete"
+        )
+    if "Lower step_size" in (message := str(caught.value)):
+        assert ("'auto'" in message, "bounds" in message) == (method == "rgf", method in ("rgf", "dgd"))
+    assert any(world.allgather("Lower step_size" in message))

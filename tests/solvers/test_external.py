@@ -1,5 +1,7 @@
 """A solver of the user's, on the secure sum."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 
@@ -87,3 +89,52 @@ def test_resuming_replays_the_totals(cost, shared_folder, limit):
     assert (resumed.x.tolist(), resumed.nfev) == (unbroken.x.tolist(), unbroken.nfev)
     # Beside the rest: one call to see that the cost is the same, and one for fun.
     assert len(calls) == unbroken.nfev - first.nfev + 2
+
+
+def threaded(seen):
+    def solve(total, x0):
+        with ThreadPoolExecutor(4) as pool:
+            seen[:] = pool.map(lambda k: total([k, 0]), range(60))
+
+    return External(solve)
+
+
+def test_calls_from_threads_get_their_own_sums_and_share_rounds(world, cost):
+    seen = []
+    result = minimize(cost, [0, 0], method=threaded(seen))
+    alone = minimize(
+        cost, [0, 0], method=External(lambda total, x0: [total([k, 0]) for k in range(60)] and None)
+    )
+    assert world.rank or seen == [whole([k, 0]) for k in range(60)]
+    assert result.nfev == alone.nfev
+    assert result.nit < 0.6 * alone.nit
+
+
+def test_threads_are_stopped_and_resumed(world, cost, shared_folder):
+    seen, options = [], {"out": shared_folder, "resume": True}
+    assert minimize(cost, [0, 0], method=threaded([]), max_evals=30, **options).status == "max_evals"
+    assert minimize(cost, [0, 0], method=threaded(seen), **options).nfev == 61
+    assert world.rank or seen == [whole([k, 0]) for k in range(60)]
+
+
+@pytest.mark.parametrize("answer", [[1.0, 1.0], [2.0, 0.0], None])
+def test_what_the_solver_returns_is_kept_beside_the_best_point(cost, answer):
+    result = minimize(cost, [0, 0], method=External(lambda total, x0: total([1, 1]) and answer))
+    assert result.x.tolist() == [1, 1]
+    assert np.array_equal(result.returned, answer)
+    assert ("result.returned" in result.message) == (answer == [2, 0])
+
+
+def test_a_solver_that_wraps_its_errors_does_not_hide_the_refusal_to_resume(cost, shared_folder):
+    def evolution(seed):
+        def solve(total, x0):
+            from scipy.optimize import differential_evolution
+
+            return differential_evolution(total, [(0, 3)] * 2, rng=seed)
+
+        return {"method": External(solve), "max_evals": 9, "out": shared_folder, "resume": True}
+
+    minimize(cost, [0, 0], **evolution(1))
+    with pytest.raises(InputError, match="asks for other points") as caught:
+        minimize(cost, [0, 0], **evolution(2))
+    assert "Traceback" not in str(caught.value)

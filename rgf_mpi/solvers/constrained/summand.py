@@ -92,12 +92,11 @@ class ConstrainedSummand(Summand):
 
     @property
     def own(self) -> Own:
-        return Own(
-            self.model.z[self.term.shared :], self.multipliers, self.prices, self.model.z[: self.term.shared]
-        )
+        x, local = np.split(self.model.z, [self.term.shared])
+        return Own(local, self.multipliers, self.prices, x, self.model.values[: self.term.functions])
 
     def start_from(self, own: Own) -> None:
-        local, self.multipliers, self.prices, _ = own
+        local, self.multipliers, self.prices, *_ = own
         self.model.z = np.append(self.problem.start, local)
 
     def evaluations(self, request: Request) -> int:

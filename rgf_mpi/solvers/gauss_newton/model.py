@@ -24,12 +24,13 @@ _MOST_DAMPINGS = 30
 Subproblem = Callable[[Array, Array], Array]
 
 
-def most_useful(displacements: Array, nugget: float) -> list[int]:
+def most_useful(displacements: Array, nugget: float, pause: Callable[[], object]) -> list[int]:
     """The points to keep: first those that best determine a Jacobian, by pivoting, and then the nearest."""
     count, dim = displacements.shape
     squares = np.vecdot(displacements, displacements)
     left, chosen = displacements / (squares + nugget)[:, None], []
     for _ in range(min(count, dim)):
+        pause()
         chosen.append(int(np.vecdot(left, left).argmax()))
         pivot = left[chosen[-1]]
         left = left - np.outer(left @ pivot, pivot) / max(pivot @ pivot, np.finfo(float).tiny)

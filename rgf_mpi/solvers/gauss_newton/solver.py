@@ -3,7 +3,6 @@
 The outline is that of DFO-LS (Cartis, Fiala, Marteau and Roberts, arXiv 1804.00154).
 """
 
-from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -64,7 +63,7 @@ class GaussNewton(Solver):
             return None
         self._scaling.follow(self.x, self.value)
         model, size = (yield from self._fit()), self._scaling.size
-        step = model.step(partial(self._test.feasible.step, self.x), size, self._radius)
+        step = model.step(self._feasible_step, size, self._radius)
         length, predicted = float(np.linalg.norm(step / size)), model.decrease(step)
         is_at_rest = self._is_negligible(predicted, model) or length < c.LEAST_STEP
 
@@ -79,6 +78,10 @@ class GaussNewton(Solver):
         else:
             yield from self._try(step, length, predicted, stale.any())
         return None
+
+    def _feasible_step(self, gradient: Array, axes: Array) -> Array:
+        self.problem.pause()
+        return self._test.feasible.step(self.x, gradient, axes)
 
     def _start(self) -> Asking[None]:
         yield from self._evaluate(self.x[None], tentative=False)
@@ -136,7 +139,8 @@ class GaussNewton(Solver):
         """Drop the points that are least useful. If the noise is not what was assumed, fit once more."""
         units = self._scaling.units
         others = np.flatnonzero(np.isfinite(self._values) & (np.arange(len(self._values)) != self._incumbent))
-        kept = [self._incumbent, *others[most_useful((self._points[others] - self.x) / units, self._nugget)]]
+        useful = most_useful((self._points[others] - self.x) / units, self._nugget, self.problem.pause)
+        kept = [self._incumbent, *others[useful]]
         self._points, self._values, self._incumbent = self._points[kept], self._values[kept], 0
         for _ in range(2):
             interpolation = Interpolation((self._points[1:] - self.x) / units, self._nugget)
