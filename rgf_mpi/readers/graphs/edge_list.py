@@ -17,6 +17,7 @@ from rgf_mpi.readers.cells import (
     quoted,
 )
 from rgf_mpi.readers.graphs.ends import (
+    EDGE_CELLS,
     FEW_NODES,
     WIDEST_PLAIN_EDGE,
     NodeColumns,
@@ -49,6 +50,19 @@ def read_edge_table(
         if len(set(places)) < len(places):
             raise InputError(f"{name}: --graph-columns gives one column twice. Give different ones.")
         return read_edge_list(name, rows, Columns(places[0], places[1], [*places, None][2], kind))
+    lengths = {len(cells): line for line, cells in reversed(rows)}
+    # Between blanks no cell can be empty, so only a weight may be left out.
+    if (
+        by_blanks
+        and len(lengths) > 1
+        and table.width > EDGE_CELLS
+        and not (options.layout or named_ends(header))
+    ):
+        raise InputError(
+            f"{name}: line {lengths[table.width]} has {table.width} entries, but line "
+            f"{lengths[min(lengths)]} has {min(lengths)}. If each line is an edge, choose its sender and "
+            "receiver with --graph-columns."
+        )
     ends = find_ends(name, header, table, is_edge_list=bool(options.layout))
     columns = Columns(*ends, _weight_column(header, titles, rows, ends, table.width, by_blanks), kind)
     network = read_edge_list(name, rows, columns)

@@ -17,8 +17,12 @@ from rgf_mpi.readers.rows import Row
 
 Pair = tuple[int, int]
 
-_SENDER = "source|src|from|sender|tail|origin|start|parent"
-_RECEIVER = "target|tgt|dst|dest|destination|to|receiver|head|end|child"
+_SENDER = "source|src|from|sender|tail|origin|parent"
+_RECEIVER = "target|tgt|dst|dest|destination|to|receiver|head|child"
+_NODE = "(node|vertex|id|v) ?"
+_FIRST_SYMBOL, _SECOND_SYMBOL = f"{_NODE}[1a]|u|i", f"{_NODE}[2b]|v|j"
+# Such a name can hardly mean anything but a node, unlike start, or from_year.
+_PLAIN_NAME = rf"({_SENDER}|{_RECEIVER})( ?id)?|\w+ ?node( ?id)?|{_NODE}[12ab]"
 # In a graph that can be used both columns hold every node, or most if each edge is listed only one way.
 _MOST = 0.5
 _FEW_LOOPS = 0.1
@@ -35,24 +39,22 @@ def words_of(title: str) -> list[str]:
 
 
 def named_ends(header: list[str]) -> list[Pair]:
-    """The pairs of columns whose names say sender and receiver. Those that differ in nothing else lead."""
+    """The pairs of columns whose names say sender and receiver; if any differ in nothing else, only those."""
     titles = [" ".join(words_of(cell)) for cell in header]
 
     def find(pattern: str) -> dict[int, str]:
         rests = (re.subn(rf"\b({pattern})(node)?(id)?\b", "", title) for title in titles)
         return {column: rest for column, (rest, found) in enumerate(rests) if found}
 
-    senders, receivers = find(_SENDER), find(_RECEIVER)
-    pairs = product(senders.keys() - receivers.keys(), receivers.keys() - senders.keys())
-    if ranked := sorted(pairs, key=lambda pair: (senders[pair[0]] != receivers[pair[1]], sum(pair), pair)):
-        return ranked
+    senders, receivers = find(f"{_SENDER}|start"), find(f"{_RECEIVER}|end")
+    pairs = sorted(product(senders.keys() - receivers.keys(), receivers.keys() - senders.keys()), key=sum)
+    pairs = [(one, other) for one, other in pairs if senders[one] == receivers[other]] or pairs
     # Symbols, unless they go on: V1, V2, V3 are the columns of anything.
-    stem = "(node|vertex|id|v) ?"
     first, second, third = (
         [column for column, title in enumerate(titles) if re.fullmatch(pattern, title)]
-        for pattern in (f"{stem}[1a]|u|i", f"{stem}[2b]|v|j", rf"{stem}(c|[03-9]|\d\d+)|k")
+        for pattern in (_FIRST_SYMBOL, _SECOND_SYMBOL, rf"{_NODE}(c|[03-9]|\d\d+)|k")
     )
-    return [(first[0], second[0])] if first and second and not third else []
+    return pairs + ([(first[0], second[0])] if first and second and not third else [])
 
 
 def are_alike(header: list[str], column: int) -> bool:
@@ -152,14 +154,24 @@ def find_ends(name: str, header: list[str], table: NodeColumns, *, is_edge_list:
 
 
 def _by_names(name: str, header: list[str], table: NodeColumns, leading: Pair, named: list[Pair]) -> Pair:
-    best = max(named, key=lambda pair: (table.overlap(pair).is_graph, table.overlap(pair).shared > 0))
-    own, other = table.overlap(leading), table.overlap(best)
-    if set(best) & set(leading) or not own.is_graph or other.shared > own.shared:
-        return best
-    # The start and end of a friendship are not those of an edge.
-    if other.is_graph:
+    titles = [" ".join(words_of(cell)) for cell in header]
+    plain = [pair for pair in named if all(re.fullmatch(_PLAIN_NAME, titles[column]) for column in pair)]
+
+    def evidence(pair: Pair) -> tuple[bool, bool, bool]:
+        return table.overlap(pair).shared > 0, pair in plain, table.overlap(pair).is_graph
+
+    best, *others = sorted(named, key=evidence, reverse=True)
+    if others and evidence(others[0]) == evidence(best):
+        raise _unsure(name, header, best, others[0])
+    graphs = [p for p in table.overlapping(leading[0]) if table.overlap(p).is_graph and not {*p} & {*best}]
+    # The years from and to which a friendship lasted are not the ends of an edge.
+    if leading in graphs and not table.overlap(best).is_graph:
+        return leading
+    if leading in graphs and table.overlap(leading).shared > table.overlap(best).shared:
         raise _unsure(name, header, leading, best)
-    return leading
+    if best not in plain and "start" in titles[best[0]] and (rivals := plain + graphs):
+        raise _unsure(name, header, rivals[0], best)
+    return best
 
 
 def _by_values(name: str, header: list[str], table: NodeColumns, leading: Pair) -> Pair:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from itertools import zip_longest
 from pathlib import Path
 
 from rgf_mpi.core.errors import InputError
@@ -62,8 +63,11 @@ def _read_text(name: str, text: str, extension: str, options: GraphFile) -> Netw
             raise InputError(f"{name} is {advice}.")
     if extension == ".tgf":
         raise InputError(f"{name} is a TGF file, {_RESAVE}.")
-    if options.layout in (None, "lists") and not options.columns and _is_metis(text):
-        raise InputError(f"{name} is a METIS file, {_RESAVE}.")
+    for kind, fits in (("METIS", _is_metis), ("GAL", _is_gal)):
+        if options.layout in (None, "lists") and not options.columns and fits(text):
+            raise InputError(
+                f"{name} is a {kind} file, {_RESAVE}; or, if it is one, give --graph-layout edges."
+            )
     reader = next((reader for reader, pattern, _ in FORMATS if shows(pattern)), None)
     if (options.layout, options.columns, options.header) != (None, None, None):
         if reader:
@@ -92,6 +96,16 @@ def _is_metis(text: str) -> bool:
     neighbours = slice(has_sizes + has_node_weights * int(counts[4] or 1), None, 1 + has_edge_weights)
     arcs = {(str(node), end) for node, line in enumerate(lines, 1) for end in line.split()[neighbours]}
     return 0 < len(arcs) == 2 * edges and all(one != other and (other, one) in arcs for one, other in arcs)
+
+
+def _is_gal(text: str) -> bool:
+    """A line with the number of nodes; then two for each node, with its degree and its neighbours."""
+    first, *lines = text.strip().split("\n")
+    pairs = zip_longest(map(str.split, lines[::2]), map(str.split, lines[1::2]), fillvalue=())
+    if not all(node[1:] == [str(len(neighbours))] for node, neighbours in pairs):
+        return False
+    count = len({line.split()[0] for line in lines[::2]})
+    return count == len(lines[::2]) > 1 and first.split()[:2] in ([str(count)], ["0", str(count)])
 
 
 def _refuse_split_nodes(name: str, text: str, source: TextFile, labels: set[str]) -> None:

@@ -77,7 +77,9 @@ def is_header_of_matrix(cells: list[str], below: list[Row], layout: str | None) 
         return True
     if square.names_agree:
         # With a number in the corner, the names could be the first row and column of a symmetric matrix.
-        return (size > 2 and square.is_binary) if any(map(is_number, corner)) else square.is_numeric
+        # With rows that stop short, they could be the hub's list of a star.
+        is_full = max(len(row.cells) for row in square.rows) == size
+        return size > 2 and square.is_binary and is_full if any(map(is_number, corner)) else square.is_numeric
     numbers = list(map(node_of, cells))
     if square.row_names or len(set(numbers)) != size or not all(isinstance(n, int) for n in numbers):
         return False

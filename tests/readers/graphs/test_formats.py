@@ -78,6 +78,19 @@ def test_metis_is_refused_by_name(read, text, layout):
         read(text, layout=layout)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "4\n1 2\n2 4\n2 2\n1 3\n3 2\n2 4\n4 2\n3 1\n",
+        "0 4 shapes ID\n1 3\n2 3 4\n2 1\n1\n3 1\n1\n4 1\n1\n",
+        "4\na 1\nb\nc 0\n\nb 1\na\nd 0\n",
+    ],
+)
+def test_gal_is_refused_by_name(read, text):
+    with pytest.raises(InputError, match="GAL"):
+        read(text)
+
+
 def test_gexf(read):
     graph = nx.DiGraph([(0, 1, {}), (1, 2, {"weight": 0}), (2, 0, {})])
     assert read("".join(nx.generate_gexf(graph))).edges.tolist() == [[0, 1], [2, 0]]

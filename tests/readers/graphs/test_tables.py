@@ -201,6 +201,41 @@ def test_look_alikes(read, text, edges):
     assert read(text).edges.tolist() == edges
 
 
+SPELLS = "\n1,2,1,2\n2,3,2,3\n3,4,3,1\n4,1,1,2\n"
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        '"start_time","end_time","from","to"',
+        "onset,terminus,tail,head",
+        "start,end,node1,node2",
+        "from_year,to_year,source_id,target_id",
+    ],
+)
+def test_names_outrank_positions(read, header):
+    assert read(header + SPELLS).edges.tolist() == [[0, 1], [1, 2], [2, 0]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "start_time,end_time,who,whom" + SPELLS,
+        "from_year,to_year,from_bus,to_bus" + SPELLS,
+        "from,to,source,target" + SPELLS,
+        "start,end,from,to\n1,2,0,1\n2,3,0,2\n3,4,0,3\n4,1,0,4\n5,1,0,5\n",
+        "p max 4 4\nn 1 s\nn 4 t\na 1 2 5\na 2 3 5\na 3 4 7\na 4 1 2\n",
+    ],
+)
+def test_without_evidence_for_two_columns_a_table_is_refused(read, text):
+    with pytest.raises(InputError, match="--graph-columns"):
+        read(text)
+
+
+def test_the_list_of_a_hub_is_no_header_of_a_matrix(read):
+    assert read("1,2,3,4\n2,1\n3,1\n4,1\n").edges.tolist() == [[0, 1], [0, 2], [0, 3], [1, 0], [2, 0], [3, 0]]
+
+
 def test_the_columns_that_were_taken_are_said_and_can_be_chosen(read):
     text = "UID,From Bus,To Bus,R,open\nA,1,2,0.1,1\nB,2,3,0.1,0\nC,3,1,0.2,1\n"
     network = read(text)
