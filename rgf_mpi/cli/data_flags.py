@@ -20,6 +20,7 @@ DATA_FLAGS = (
     "decimal",
     "positive",
     "missing",
+    "levels",
     "split_by_label",
 )
 
@@ -39,11 +40,11 @@ class _OneOrSeveral(argparse.Action):
         setattr(flags, self.dest, names[0] if len(names) == 1 else names)
 
 
-def _codes(text: str) -> list[float]:
+def _marker(word: str) -> float | str:
     try:
-        return [float(word) for word in text.replace("\u2212", "-").split(",")]
+        return float(word.replace("\u2212", "-"))
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number, such as -200") from None
+        return word.strip()
 
 
 def add_data_flags(group: "argparse._ArgumentGroup") -> None:
@@ -60,11 +61,12 @@ def add_data_flags(group: "argparse._ArgumentGroup") -> None:
     add("--drop-missing", action="store_true", help="leave out rows with missing cells")
     add(
         "--missing",
-        type=_codes,
+        type=lambda text: list(map(_marker, text.split(","))),
         action="extend",
         metavar="CODE",
-        help="numbers that mean a missing value, such as -200,-999",
+        help="numbers or words that mean a missing value, such as -200,unknown",
     )
+    add("--levels", metavar="COLUMN=A,B", action="append", help="a nominal column's levels (default: detect)")
     add("--header", action=argparse.BooleanOptionalAction, help="whether there is one (default: detect)")
     add("--encoding", metavar="NAME", help="their encoding, and a graph file's (default: detect)")
     add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or position")
@@ -122,7 +124,7 @@ def read_data(
 
     given = {name: getattr(flags, name) for name in (*DATA_FLAGS, "encoding", "dim", "seed")}
     given["drop_columns"] = tuple(name for names in flags.drop_columns or () for name in names.split(","))
-    given["missing"] = tuple(flags.missing or ())
+    given |= {name: tuple(given[name] or ()) for name in ("missing", "levels")}
     options = DataOptions(classify, private=private, **given)
     split = options.split_by_label
     team.require_same({"--split-by-label and its --seed": split and (split, options.seed or 0)})
@@ -133,7 +135,7 @@ def read_data(
         _check_own_file(flags, files, team.rank)
         table = read_table(files[team.rank], 0, 1, options)
     schemas = team.gather(table.schema(), Schema)
-    layout = team.broadcast(reconcile(schemas, options) if schemas else None, Layout)
+    layout = team.broadcast(reconcile(schemas, options, table.outline()) if schemas else None, Layout)
     if team.rank == 0:
         if len(files) > 1 and "{rank" not in str(flags.data):
             note(f"file -> rank: {shorten([f'{file} -> {rank}' for rank, file in enumerate(files)])}")

@@ -29,7 +29,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_infinite(cell: str) -> bool:
-    return cell.lower().lstrip("+-") in ("inf", "infinity")
+    return cell.lower().lstrip("+-−") in ("inf", "infinity") or (is_number(cell) and as_number(cell) is None)
 
 
 def is_missing_class(cell: str) -> bool:
@@ -82,6 +82,12 @@ def tidy(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).split())
 
 
+def unquoted(cell: str) -> str:
+    """Without blanks round it, and without the single quotes that Python, Weka and MATLAB write."""
+    cell = cell.strip()
+    return cell[1:-1].strip() if cell[:1] == cell[-1:] == "'" and cell.count("'") == 2 else cell
+
+
 def name_key(name: str) -> str:
     """Names that differ only in case or spacing are one name."""
     return tidy(name).casefold()
@@ -89,6 +95,7 @@ def name_key(name: str) -> str:
 
 def class_name(cell: str, decimal: str = ".") -> str:
     """One spelling for 1, 1.0 and +1. Words stay as they are."""
+    cell = unquoted(cell)
     value = None if name_key(cell) in _TRUTH else to_number(cell, decimal)
     return tidy(cell) if value is None else repr(value + 0.0).removesuffix(".0")
 

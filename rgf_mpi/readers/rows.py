@@ -8,7 +8,7 @@ from itertools import islice
 from typing import NamedTuple, TypeVar
 
 from rgf_mpi.core.errors import InputError
-from rgf_mpi.readers.cells import is_missing, is_number
+from rgf_mpi.readers.cells import is_missing, is_number, unquoted
 
 BLANKS = " "
 MOST_TITLE_LINES = 10
@@ -48,7 +48,7 @@ class Rows:
         try:
             for cells in reader:
                 self._row_is_open = False
-                if any(cells := list(map(str.strip, cells))):
+                if any(cells := list(map(unquoted, cells))):
                     yield Row(line, cells)
                 line = self._first_line + reader.line_num
         except csv.Error:
@@ -107,7 +107,10 @@ def _fit(lines: list[str], separator: str) -> tuple[int, int, bool, int]:
     if split.count([]) >= _MOST_UNCUT * len(split):
         split = []
     split = [cells for cells in split if len(cells) > 1 and not cells[0].endswith((",", ";"))]
-    numbers = [sum(map(is_number, islice(filter(None, cells), _TELLING_CELLS))) for cells in split]
+    numbers = [
+        sum(is_number(unquoted(cell)) for cell in islice(filter(None, cells), _TELLING_CELLS))
+        for cells in split
+    ]
     lengths = Counter(map(len, split))
     numeric = Counter(len(cells) for cells, count in zip(split, numbers, strict=True) if count)
     is_rare = bool(split) and separator in _RARE_IN_CELLS

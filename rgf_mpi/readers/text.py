@@ -24,6 +24,7 @@ _WIDE_ENCODINGS = ["utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"]
 # An editor that saves XML in a code page leaves a claim of UTF-8 standing.
 _XML_CODE_PAGE = re.compile(rb"\s*<\?xml[^>]*encoding=.(?!utf)([\w-]+)", re.IGNORECASE)
 _BINARY_CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f]")
+_FEW_ZEROS = 0.05  # of the bytes. In UTF-16 and UTF-32, each digit and separator has a zero byte.
 _START_BYTES = 4096
 _LONGEST_CAUSE = 200
 
@@ -190,7 +191,7 @@ def file_size(path: FileName) -> int:
 
 
 def _detect_unicode(sample: bytes) -> str | None:
-    is_wide = b"\0" in sample
+    is_wide = sample.count(0) > _FEW_ZEROS * len(sample)
     if sample.isascii() and not is_wide:
         return "utf-8"  # This spares most jobs the import.
     from charset_normalizer import from_bytes

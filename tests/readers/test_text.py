@@ -75,11 +75,12 @@ def test_empty_file(tmp_path):
         (np.random.default_rng(0).bytes(500), {}, "not a text file"),
         (np.arange(50.0).tobytes(), {}, "not a text file"),
         (b"1,2\n" * 2000 + b"\0\0", {}, "not a text file"),
+        (b"age,ward\n51,North\0\n49,Southeast\n", {}, "not a text file"),
         (TEXT.encode("cp1252"), {"encoding": "utf-8"}, "not valid utf-8"),
         (b"1", {"encoding": "klingon"}, "unknown encoding"),
         (b"1", {"encoding": "hex"}, "unknown encoding"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_refused_content(tmp_path, content, options, message):
     with pytest.raises(InputError, match=message):

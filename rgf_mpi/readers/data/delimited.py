@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from itertools import islice
 from typing import Any
@@ -11,8 +11,9 @@ import numpy as np
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.types import Array
-from rgf_mpi.readers.cells import column_name, is_number, plain_numbers, quoted, to_number
-from rgf_mpi.readers.data.options import choose_columns
+from rgf_mpi.readers.cells import column_name, is_number, plain_numbers, quoted, to_number, unquoted
+from rgf_mpi.readers.data.levels import Levels
+from rgf_mpi.readers.data.options import FlagNeededError, choose_columns
 from rgf_mpi.readers.data.shape import Shape, find_shape
 from rgf_mpi.readers.data.table import Schema, Table
 from rgf_mpi.readers.rows import BLANKS, Row, Rows, is_comment
@@ -46,6 +47,15 @@ def read_delimited(text: Text, sample: list[str], table: Table) -> None:
     table.columns = Schema(text.path, len(reader.used) - 1)
     if shape.names:
         table.name_columns([shape.names[column] for column in reader.used])
+    for position, levels in table.levels.items():
+        # With indicators for over half of the rows, it is a column of names, which must not leave the agent.
+        if not levels.declared and 2 * (len(levels.used) - 1) > table.usable_rows:
+            column = reader.used[position]
+            raise InputError(
+                f"{text.path}, column {column_name(shape.names or [], column)} has {len(levels.used):,} "
+                f"different words in {table.usable_rows:,} rows. Leave it out with --drop-columns "
+                f"{column + 1}, or declare its levels with --levels {column + 1}=A,B,C."
+            )
 
 
 def _blocks(text: Text, first_line: int) -> Iterator[tuple[int, str]]:
@@ -76,9 +86,22 @@ class _Reader:
         unused = shape.index_columns | shape.empty_columns
         features, self.label = choose_columns(text.path, shape.width, shape.names, unused, table.options)
         self.used = [*features, self.label]
-        self._numeric = features if table.options.classify else self.used
-        self._decimal = table.options.decimal or self._find_decimal()
-        self._class = cache(partial(table.label, decimal=self._decimal))
+        declared = table.options.declared_levels(text.path, shape.width, shape.names)
+        nominal = shape.word_columns | declared.keys()
+        table.levels = {at: Levels(declared.get(c, ())) for at, c in enumerate(features) if c in nominal}
+        # These columns' cells become places in a list of levels or classes.
+        self._coders: dict[int, Callable[[str], float]] = {
+            features[at]: cache(partial(self._level, levels)) for at, levels in table.levels.items()
+        }
+        if table.options.classify:
+            self._coders[self.label] = cache(lambda cell: table.label(cell, self._decimal))
+        self._numeric = [column for column in self.used if column not in self._coders]
+        self._coded = [(at, column) for at, column in enumerate(self.used) if column in self._coders]
+        self._declared = declared
+        self._decimal: str = table.options.decimal or self._find_decimal()
+
+    def _level(self, levels: Levels, cell: str) -> float:
+        return levels.place(cell := unquoted(cell), self._options.is_class_gap(cell, self._decimal))
 
     def rows(self, line: int, block: str) -> Rows:
         return Rows(self._text.path, io.StringIO(block), self._shape.separator, line)
@@ -96,14 +119,16 @@ class _Reader:
         end = lines[0].rstrip(" ")
         width = shape.width + (len(end) - len(end.rstrip(separator)) if separator else 0)
         empty = [*shape.empty_columns, *range(shape.width, width)]
-        converters: Any = dict.fromkeys(set(range(width)).difference(self.used), len) or None
-        if self._options.classify:
-            # NumPy keeps a quote that follows a blank.
-            label = cache(lambda cell: math.nan if '"' in cell else self._class(cell.replace(".", decimal)))
-            converters = {**(converters or {}), self.label: label}
+        converters: Any = dict.fromkeys(set(range(width)).difference(self.used), len)
+        converters |= {column: cache(partial(self._code_quickly, column)) for column in self._coders}
         try:
             values = np.loadtxt(
-                lines, delimiter=separator, comments=None, quotechar='"', converters=converters, ndmin=2
+                lines,
+                delimiter=separator,
+                comments=None,
+                quotechar='"',
+                converters=converters or None,
+                ndmin=2,
             )
         except ValueError:
             return None
@@ -114,14 +139,19 @@ class _Reader:
             return None
         return values.take(self.used, axis=1)
 
+    def _code_quickly(self, column: int, cell: str) -> float:
+        # NumPy keeps a quote that follows a blank.
+        return math.nan if '"' in cell else self._coders[column](cell.replace(".", self._decimal))
+
     def parse_by_cell(self, rows: Iterable[Row]) -> Array:
         values: list[float] = []
         for row in self._checked(rows):
             plain = plain_numbers([row.cells[column] for column in self._numeric], self._decimal)
-            values += plain or [self._number(row, column) for column in self._numeric]
-            if self._options.classify:
-                values.append(self._class(row.cells[self.label]))
-        return np.reshape(values, (-1, len(self.used)))
+            numbers = plain or [self._number(row, column) for column in self._numeric]
+            for position, column in self._coded:
+                numbers.insert(position, self._code(row, column))
+            values += numbers
+        return np.array(values, float).reshape(-1, len(self.used))
 
     def place_in_block(self, line: int, block: str, row: int, column: int) -> str:
         return self._place(list(self.rows(line, block))[row], self.used[column])
@@ -140,6 +170,13 @@ class _Reader:
                     raise self._refusal(row, column, cause, "Remove it, or name the column in a header.")
             yield row
 
+    def _code(self, row: Row, column: int) -> float:
+        if not math.isinf(place := self._coders[column](row.cells[column])):
+            return place
+        cause = "is not a declared level" if column in self._declared else "is a number in a column of words"
+        cure = f"Correct it, name it with --missing, or declare all levels with --levels {column + 1}=A,B,C."
+        raise self._refusal(row, column, cause, cure)
+
     def _number(self, row: Row, column: int) -> float:
         cell, decimal = row.cells[column], self._decimal
         if plain := plain_numbers([cell], decimal):
@@ -157,9 +194,17 @@ class _Reader:
             cause = f"does not have the decimal mark {decimal!r} that {source}"
             raise self._refusal(row, column, cause, "Use one decimal mark throughout.")
         if value is None or not math.isfinite(value):
-            cure = f"leave the column out with --drop-columns {column + 1}, or make it the --label"
+            cure = (
+                f"declare the column's levels with --levels {column + 1}=A,B,C, "
+                f"leave it out with --drop-columns {column + 1}, or make it the --label"
+            )
             cure = "choose the column of targets with --label" if column == self.label else cure
-            raise self._refusal(row, column, "is not a finite number", f"Write a plain number, {cure}.")
+            raise self._refusal(
+                row,
+                column,
+                "is not a finite number",
+                f"Write a plain number, name it with --missing, {cure}.",
+            )
         return value
 
     def _rows_with_marks(self) -> Iterator[Row]:
@@ -176,6 +221,13 @@ class _Reader:
         """The mark of the first number that can be read in only one way."""
         # Semicolons suggest a country where 1.234 is over a thousand.
         doubtful_marks = ".," if self._shape.separator == ";" else ","
+        if self._options.private:
+            if "." in doubtful_marks:
+                raise FlagNeededError(
+                    f"{self._text.path} has semicolons, and under differential privacy no record may settle "
+                    "its decimal mark. Give it with --decimal , or --decimal ."
+                )
+            return "."
         doubt = None
         for row in self._checked(self._rows_with_marks()):
             for column in [c for c in self._numeric if "." in row.cells[c] or "," in row.cells[c]]:

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rgf_mpi.core.errors import InputError
-from rgf_mpi.readers.cells import is_number, listed, natural_order, plain_numbers, quoted, tidy, to_number
+from rgf_mpi.readers.cells import column_name, is_number, listed, plain_numbers, quoted, tidy, to_number
+from rgf_mpi.readers.data.levels import Levels
 from rgf_mpi.readers.data.options import MAX_FEATURES, MAX_FILE_BYTES, DataOptions, check_size, choose_columns
 from rgf_mpi.readers.data.table import Schema, SparseRows, Table
 from rgf_mpi.readers.rows import ROWS_IN_BLOCK, Row
@@ -112,40 +113,37 @@ def is_arff(text: Text) -> bool:
 
 
 def read_arff(text: Text, table: Table) -> None:
-    """A nominal feature becomes a column of 0 and 1 for each level but the first, as in R."""
     path, options = text.path, table.options
     lines = (Row(n, tokens) for n, line in enumerate(text.lines(), 1) if (tokens := _arff_tokens(line)))
     names, declared = _attributes(path, lines)
     features, label = choose_columns(path, len(names), names, set(), options)
-    # Two numbers, such as 0 and 1, are an indicator already. Sorted, the levels suit every site.
-    nominal = [c for c in features if len(declared[c]) > 2 or not all(map(is_number, declared[c]))]
-    levels = {column: sorted(set(declared[column]), key=natural_order) for column in nominal}
-    for column, (first, *_) in levels.items():
-        table.notes.append(f"{quoted(names[column])} is nominal, with {quoted(first)} as its reference")
-    used = [(c, level) for c in (*features, label) for level in (levels[c][1:] if c in levels else [""])]
-    table.name_columns([f"{names[c]}={level}" if c in levels else names[c] for c, level in used])
+    # Two numbers, such as 0 and 1, are an indicator already.
+    nominal = {c: one for c, one in enumerate(declared) if len(one) > 2 or not all(map(is_number, one))}
+    nominal |= options.declared_levels(path, len(names), names)
+    table.levels = {position: Levels(nominal[c]) for position, c in enumerate(features) if c in nominal}
+    used = [*features, label]
+    table.name_columns([names[column] for column in used])
 
     def values_of(row: Row) -> list[float]:
         place = f"{path}, line {row.line}"
-        cells = _arff_cells(place, row.cells, declared)
-        for column in levels:
-            if cells[column] != "?" and cells[column] not in levels[column]:
-                raise InputError(f"{place}: {quoted(cells[column])} is not a declared value. Declare it.")
-        numeric = [cells[c] for c, _ in (used[:-1] if options.classify else used) if c not in levels]
+        cells = list(map(_arff_cells(place, row.cells, declared).__getitem__, used))
+        numeric = [
+            cell for c, cell in enumerate(cells[:-1] if options.classify else cells) if c not in table.levels
+        ]
         numbers = _numbers(numeric, place, options)
+        for position, levels in table.levels.items():
+            numbers.insert(position, levels.place(cells[position], is_gap=cells[position] == "?"))
+            if math.isinf(numbers[position]):
+                raise InputError(f"{place}: {quoted(cells[position])} is not a declared value. Declare it.")
         if options.classify:
-            numbers.append(table.label(cells[label], is_gap="?".__eq__))
-        for index, (column, level) in enumerate(used if levels else ()):
-            if column in levels:
-                numbers.insert(index, math.nan if cells[column] == "?" else cells[column] == level)
+            numbers.append(table.label(cells[-1], is_gap=cells[-1] == "?" or options.is_marker(cells[-1])))
         return numbers
 
     def where(index: int, column: int) -> str:
-        source, _ = used[column]
-        return f"line {block[index].line}, column {source + 1} ({quoted(names[source])})"
+        return f"line {block[index].line}, column {column_name(names, used[column])}"
 
     while block := list(islice(lines, ROWS_IN_BLOCK)):
-        table.add(np.array(list(map(values_of, block)), float), where, has_codes=False)
+        table.add(np.array(list(map(values_of, block)), float), where)
 
 
 def _arff_tokens(line: str) -> list[str]:
@@ -199,6 +197,8 @@ def read_npz(table: Table) -> None:
     """The archive holds X and y, or one table. Nothing in it is ever unpickled."""
     path, options = table.path, table.options
     stored, *labels = _arrays(path)
+    if options.levels:
+        raise InputError(f"{path} holds only numbers, so --levels does not apply. Leave it out.")
     if not any(one.size for one in (stored, *labels)):
         table.columns = Schema(path, stored.shape[1] - (not labels) if stored.ndim == 2 else 0)
         return

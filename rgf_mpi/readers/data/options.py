@@ -4,12 +4,16 @@ import math
 from typing import NamedTuple
 
 from rgf_mpi.core.errors import InputError
-from rgf_mpi.readers.cells import find_column, is_infinite, is_missing
+from rgf_mpi.readers.cells import find_column, is_infinite, is_missing, is_missing_class, tidy, to_number
 
 MAX_FILE_BYTES = 4 * 2**30
 MAX_FEATURES = 100_000
 MAX_CELLS = 250_000_000  # of one agent's dense table: 2 GB
 MAX_CLASSES = 100  # More suggest the targets of a regression.
+
+
+class FlagNeededError(InputError):
+    """Its message tells nothing of a record, so it is shown under differential privacy too."""
 
 
 class DataOptions(NamedTuple):
@@ -23,7 +27,8 @@ class DataOptions(NamedTuple):
     positive: str | None = None
     dim: int | None = None
     sheet: str | None = None
-    missing: tuple[float, ...] = ()  # the numbers that stand for a missing value
+    missing: tuple[float | str, ...] = ()  # the numbers and words that stand for a missing value
+    levels: tuple[str, ...] = ()  # each as COLUMN=A,B,C
     split_by_label: float | None = None  # the concentration of a Dirichlet distribution
     seed: int | None = None  # of that split
     private: bool = False  # Under differential privacy, nothing about the records may leave the agent.
@@ -41,11 +46,27 @@ class DataOptions(NamedTuple):
 
     def is_gap(self, cell: str) -> bool:
         """Whether a cell among numbers is missing. No record may end a private run by being infinite."""
-        return is_missing(cell) or (self.private and is_infinite(cell))
+        return is_missing(cell) or cell in self.missing or (self.private and is_infinite(cell))
+
+    def is_class_gap(self, cell: str, decimal: str = ".") -> bool:
+        """Whether a cell among classes or levels is missing."""
+        return is_missing_class(cell) or self.is_marker(cell, decimal)
+
+    def is_marker(self, cell: str, decimal: str = ".") -> bool:
+        return cell in self.missing or to_number(cell, decimal) in self.missing
+
+    def declared_levels(self, path: str, width: int, names: list[str] | None) -> dict[int, list[str]]:
+        declared = {}
+        for text in self.levels:
+            column, _, listing = text.partition("=")
+            if not all(levels := list(map(tidy, listing.split(",")))):
+                raise InputError(f"--levels {text} needs a column and its levels, as in --levels sex=F,M.")
+            declared[find_column(path, "--levels", column, width, names)] = levels
+        return declared
 
     def refuse_column_flags(self, path: str, reason: str) -> None:
-        if self.label is not None or self.drop_columns:
-            raise InputError(f"{path}: {reason}, so --label and --drop-columns do not apply. Leave them out.")
+        if self.label is not None or self.drop_columns or self.levels:
+            raise InputError(f"{path}: {reason}, so --label, --drop-columns and --levels do not apply.")
 
 
 def check_size(path: str, rows: int, features: int) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.readers.data.delimited import read_delimited
 from rgf_mpi.readers.data.formats import is_arff, is_libsvm, read_arff, read_libsvm, read_npz
-from rgf_mpi.readers.data.options import MAX_FEATURES, MAX_FILE_BYTES, DataOptions
+from rgf_mpi.readers.data.options import MAX_FEATURES, MAX_FILE_BYTES, DataOptions, FlagNeededError
 from rgf_mpi.readers.data.table import Table
 from rgf_mpi.readers.rows import SAMPLE_ROWS, is_comment
 from rgf_mpi.readers.text import Text, file_size, zip_members
@@ -25,13 +25,15 @@ def read_table(path: str, rank: int, size: int, options: DataOptions) -> Table:
         _read(table)
         if options.private and not table.columns.dim:
             raise InputError(f"{path} does not show its columns.")
-    except InputError:
-        if not options.private:
+    except InputError as error:
+        if not options.private or isinstance(error, FlagNeededError):
             raise
         raise InputError(
             f"{path} cannot be used. Under differential privacy the cause is not shown, since it could quote "
             "a record: to see it, run one agent on this file at its site, without privacy. Labels other than "
-            "0, 1 and -1 need --positive, a LIBSVM file needs --dim, and a file without rows needs a header."
+            "0, 1 and -1 need --positive, a column of words needs --levels, a decimal comma needs "
+            "--decimal, a LIBSVM file needs --dim, a title needs # before it, and a file without rows needs "
+            "a header."
         ) from None
     return table
 

@@ -2,12 +2,20 @@
 
 import re
 from contextlib import suppress
-from itertools import dropwhile
+from itertools import chain, dropwhile
 from typing import NamedTuple
 
 from rgf_mpi.core.errors import InputError
-from rgf_mpi.readers.cells import is_missing, is_number, is_word, name_key, tidy
-from rgf_mpi.readers.data.options import DataOptions
+from rgf_mpi.readers.cells import (
+    is_infinite,
+    is_missing,
+    is_missing_class,
+    is_number,
+    is_word,
+    name_key,
+    tidy,
+)
+from rgf_mpi.readers.data.options import DataOptions, FlagNeededError, choose_columns
 from rgf_mpi.readers.header import (
     Parts,
     TableKind,
@@ -22,6 +30,7 @@ from rgf_mpi.readers.text import Text
 
 # A first row of 0, 1, 2, 3 is unlikely to be data. Above fractions, so are 0, 1, 2 and 1, 2, 3, 4.
 _SUSPECT_SERIES = 4
+_AMOUNT = re.compile(r"\W*\d")
 
 
 class Shape(NamedTuple):
@@ -31,6 +40,7 @@ class Shape(NamedTuple):
     first_line: int  # of the data
     index_columns: set[int]
     empty_columns: set[int]
+    word_columns: set[int]
     has_title: bool
     # A first line that should give the number of rows.
     counts: Row | None
@@ -40,7 +50,7 @@ class _DataTable(TableKind):
     flag, most_headings = "header", SAMPLE_ROWS
 
     def __init__(self, width: int, options: DataOptions) -> None:
-        self.width, self._has_header = width, options.header
+        self.width, self.private, self._has_header = width, options.private, options.header
         self._named = {name_key(name) for name in (options.label or "", *options.drop_columns)}
 
     def is_header(self, rows: list[Row], index: int) -> bool:
@@ -49,7 +59,9 @@ class _DataTable(TableKind):
         return bool(named) and self.fits(cells, []) and sum(not named.isdisjoint(c) for _, c in rows) == 1
 
     def values(self, cells: list[str], below: list[Row]) -> list[int]:
-        return [column for column, cell in enumerate(cells) if is_number(cell)]
+        if _has_numbers([Row(0, cells), *below]):
+            return [column for column, cell in enumerate(cells) if is_number(cell)]
+        return _recurring(cells, below)
 
     def fits(self, cells: list[str], below: list[Row]) -> bool:
         if len(cells) == self.width:
@@ -69,17 +81,21 @@ def find_shape(text: Text, sample: list[str], options: DataOptions) -> Shape:
         rows.extend(Rows(text.path, sample, separator))
     rows = rows or list(Rows(text.path, sample, separator))
     width = table_width(rows)
-    rows = [Row(line, trimmed(cells, width)) for line, cells in rows]
-    counts = None if options.header else _line_of_counts(rows, width)
+    gaps = dict.fromkeys(options.missing, "?")
+    rows = [Row(line, [gaps.get(cell, cell) for cell in trimmed(cells, width)]) for line, cells in rows]
+    counts = None if options.header or options.private else _line_of_counts(rows, width)
     rows = [row for row in rows if not counts or row.line > counts.line]
 
     kind = _DataTable(width, options)
-    above, header, body = parts = find_header(text.path, rows, kind, options.header)
+    if options.private:
+        above, header, body = parts = _parts_under_privacy(text.path, rows, width, options)
+    else:
+        above, header, body = parts = find_header(text.path, rows, kind, options.header)
     names = header and [""] * (width - len(header.cells)) + header.cells
     if options.header is not False:
         _check_header(text.path, parts, kind, separator)
         names = names or commented_header(sample[: rows[0].line - 1] if rows else [], separator, width)
-    if options.header is None and (doubt := _doubtful_row(header, body, names)):
+    if options.header is None and not options.private and (doubt := _doubtful_row(header, body, names)):
         raise kind.unsure(text.path, doubt)
 
     names = list(map(tidy, names)) if names else None
@@ -87,7 +103,62 @@ def find_shape(text: Text, sample: list[str], options: DataOptions) -> Shape:
     index = {column for column, name in enumerate(names or ()) if is_index(name, column)} - empty
     last = header or (above[-1] if above else counts)
     has_title = len(above) > bool(header) or bool(counts)
-    return Shape(separator, width, names, last.line + 1 if last else 1, index, empty, has_title, counts)
+    words = set() if options.private else _word_columns(body, width)
+    return Shape(
+        separator, width, names, last.line + 1 if last else 1, index, empty, words, has_title, counts
+    )
+
+
+def _parts_under_privacy(path: str, rows: list[Row], width: int, options: DataOptions) -> Parts:
+    """Whatever could be a record is one, unless a flag says otherwise. So no record decides anything."""
+    # R's header is one name short.
+    start = next((i for i, row in enumerate(rows) if len(row.cells) in (max(width - 1, 2), width)), len(rows))
+    has_header = start < len(rows) and options.header
+    if has_header is None:
+        has_header = _must_be_header(path, rows[start].cells, width, options)
+    end = start + has_header
+    return Parts(rows[:end], rows[start] if has_header else None, rows[end:])
+
+
+def _must_be_header(path: str, cells: list[str], width: int, options: DataOptions) -> bool:
+    if len(cells) == width:
+        try:
+            features, _ = choose_columns(path, width, None, set(), options)
+            levels = options.declared_levels(path, width, None)
+        except InputError:
+            return True  # A flag calls a column by its name.
+        if all(
+            is_number(cells[c]) or options.is_gap(cells[c]) or cells[c] in levels.get(c, ()) for c in features
+        ):
+            return False
+        if not any(is_number(cell) or options.is_gap(cell) for cell in cells if cell):
+            return True
+    raise FlagNeededError(
+        f"the first row of {path} is neither a row of numbers nor a name for each column, and under "
+        "differential privacy no record may settle what it is. Give --header or --no-header, start a title "
+        "with #, and declare each column of words with --levels."
+    )
+
+
+def _word_columns(body: list[Row], width: int) -> set[int]:
+    """Those with words and no numbers. Dates and amounts, such as 5% or $3, are no words."""
+    found = set()
+    for column, cells in enumerate(zip(*(row.cells for row in body if len(row.cells) == width), strict=True)):
+        if not any(is_number(cell) or is_infinite(cell) for cell in cells):
+            words = (cell for cell in cells if not is_missing_class(cell) and not _AMOUNT.match(cell))
+            found |= {column} if any(re.search(r"\w|\+", word) for word in words) else set()
+    return found
+
+
+def _has_numbers(rows: list[Row]) -> bool:
+    return any(map(is_number, chain.from_iterable(row.cells for row in rows)))
+
+
+def _recurring(cells: list[str], below: list[Row]) -> list[int]:
+    """In a table of words alone, a level occurs again in its column, and a column's name does not."""
+    return [
+        c for c, cell in enumerate(cells) if cell and any(row.cells[c : c + 1] == [cell] for row in below)
+    ]
 
 
 def _empty_columns(names: list[str] | None, body: list[Row], width: int) -> set[int]:
@@ -117,7 +188,7 @@ def _check_header(path: str, parts: Parts, kind: _DataTable, separator: str) -> 
     """Refuse a header of the wrong width, even one that has passed for a title, and a second header."""
     above, header, body = parts
     titles = [row for row in above if row != header]
-    if header and len(header.cells) != kind.width and not kind.fits(header.cells, body):
+    if header and len(header.cells) != kind.width and not (kind.private or kind.fits(header.cells, body)):
         raise _header_mismatch(path, header, kind.width)
     for line, cells in titles:
         if header and abs(line - header.line) == 1 and len(cells) == len(header.cells) and is_word(cells[-1]):
@@ -133,11 +204,13 @@ def _check_header(path: str, parts: Parts, kind: _DataTable, separator: str) -> 
 
 
 def _doubtful_row(header: Row | None, body: list[Row], names: list[str] | None) -> Row | None:
-    """A lone row of amounts such as $5, or the names 0, 1, 2 that pandas gives to columns without any."""
-    if header and not body and any(re.match(r"\W*\d", cell) for cell in header.cells):
+    """A lone row of amounts, words of which only some recur, or the names 0, 1, 2 that pandas gives."""
+    if header and not body and any(_AMOUNT.match(cell) for cell in header.cells):
         return header
     if names or len(body) < 2:
         return None
+    if not _has_numbers(body):
+        return body[0] if len(_recurring(body[0].cells, body[1:])) < len(body[0].cells) else None
     numbers = list(filter(is_number, body[0].cells))
     if not is_series(numbers, ""):
         return None

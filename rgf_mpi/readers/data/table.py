@@ -6,6 +6,7 @@ import zlib
 from array import array
 from collections.abc import Callable
 from functools import partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ import numpy as np
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import Ranks, shorten
 from rgf_mpi.core.types import Array
-from rgf_mpi.readers.cells import class_name, is_missing_class, is_number, listed, name_key, quoted, to_number
+from rgf_mpi.readers.cells import class_name, is_number, listed, name_key, quoted, unquoted
+from rgf_mpi.readers.data.levels import LevelNames, Levels
 from rgf_mpi.readers.data.options import MAX_CLASSES, DataOptions, check_size
 
 _GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
@@ -28,9 +30,11 @@ class Schema(NamedTuple):
     dim: int = 0  # of a LIBSVM file, its highest index
     feature_names: tuple[str, ...] | None = None
     label_name: str | None = None
-    # Stands in for the names of a header with numbers in it, which could be a row of data.
+    # Stands in for names that could be a row of data: those with numbers among them, and all under privacy.
     header_digest: str | None = None
     sparse: bool = False
+    declared: tuple[int, ...] = ()  # the features whose levels are declared
+    levels: LevelNames = ()
     # The rest depends on the records. Under differential privacy it keeps these defaults.
     empty: bool = False
     uses_index_zero: bool = False
@@ -38,6 +42,12 @@ class Schema(NamedTuple):
     dropped_rows: int = 0
     shared_rows: int | None = None  # of a file that all agents read
     notes: tuple[str, ...] = ()
+
+    def order(self, names: tuple[str, ...] | None) -> list[int]:
+        """Where the features of these names stand in this file."""
+        own, wanted = (list(map(name_key, one or ())) for one in (self.feature_names, names))
+        position = {name: column for column, name in enumerate(own)}
+        return list(range(self.dim)) if own == wanted else [position[name] for name in wanted]
 
 
 class Layout(NamedTuple):
@@ -48,6 +58,13 @@ class Layout(NamedTuple):
     classes: tuple[str, str] | None  # of -1, then of +1
     notes: tuple[str, ...]
     first_index: int = 1  # of LIBSVM files
+    # Of the files' own columns, in which a nominal feature is still one.
+    column_names: tuple[str, ...] | None = None
+    levels: LevelNames = ()
+
+
+def _digest(names: object) -> str:
+    return hashlib.sha256(repr(names).encode()).hexdigest()[:_DIGEST_DIGITS]
 
 
 class SparseRows(NamedTuple):
@@ -66,6 +83,7 @@ class Table:
         self.labels = array("d")  # targets, or places in the list of classes
         self.notes: list[str] = []
         self.columns = Schema(path)
+        self.levels: dict[int, Levels] = {}  # by the feature's position
         self.uses_index_zero = False
         self.usable_rows = self.dropped_rows = 0
         self._classes: list[str] = []
@@ -73,9 +91,9 @@ class Table:
         # For each class that occurs in a usable row, how many of its rows each agent has.
         self._dealt: dict[int, Ranks] = {}
 
-    def label(self, cell: str, decimal: str = ".", is_gap: Callable[[str], bool] = is_missing_class) -> float:
+    def label(self, cell: str, decimal: str = ".", *, is_gap: bool | None = None) -> float:
         """The place of a label in the list of classes, or NaN if it is missing."""
-        if is_gap(cell) or to_number(cell, decimal) in self.options.missing:
+        if self.options.is_class_gap(unquoted(cell), decimal) if is_gap is None else is_gap:
             return math.nan
         name = class_name(cell, decimal)
         if self._places.setdefault(name_key(name), len(self._classes)) == len(self._classes):
@@ -85,8 +103,7 @@ class Table:
     def name_columns(self, names: list[str]) -> None:
         """Of the features, and then of the label."""
         if any(map(is_number, names)):
-            digest = hashlib.sha256(repr(names).encode()).hexdigest()[:_DIGEST_DIGITS]
-            self.columns = Schema(self.path, len(names) - 1, header_digest=digest)
+            self.columns = Schema(self.path, len(names) - 1, header_digest=_digest(names))
         else:
             self.columns = Schema(self.path, len(names) - 1, tuple(names[:-1]), names[-1])
 
@@ -101,17 +118,20 @@ class Table:
             usable = usable[np.isfinite(rows).all(axis=1)]
             complete = rows[usable]
         mine: Ranks = usable[self._owners(complete, lambda row: where(usable[row], -1)) == self._rank]
+        for feature, levels in self.levels.items():
+            levels.used.update(map(int, np.unique(complete[:, feature])))
         self.usable_rows += len(usable)
         self.dropped_rows += len(rows) - len(usable)
         self.labels.frombytes(rows[mine, -1].tobytes())
         return mine
 
-    def add(self, rows: Array, where: Callable[[int, int], str], *, has_codes: bool = True) -> None:
-        """Deal out dense rows, and keep the features too. `has_codes` if those of --missing are still in."""
+    def add(self, rows: Array, where: Callable[[int, int], str]) -> None:
+        """Deal out dense rows, and keep the features too."""
         assert isinstance(self.features, array)
-        numbers = rows[:, :-1] if self.options.classify else rows
-        for code in self.options.missing if has_codes else ():
-            numbers[numbers == code] = math.nan
+        if codes := [code for code in self.options.missing if not isinstance(code, str)]:
+            is_code = np.isin(rows, codes)
+            is_code[:, [*self.levels, *[-1] * self.options.classify]] = False  # These hold places in lists.
+            rows[is_code] = math.nan
         self.features.frombytes(rows[self.deal(rows, where), :-1].tobytes())
         check_size(self.path, len(self.labels), rows.shape[1] - 1)
 
@@ -162,14 +182,26 @@ class Table:
                 f"label; set one of several classes against the rest with --positive CLASS; {cure}"
             )
 
+    def outline(self) -> Schema:
+        """The columns with their names and levels."""
+        levels = [self.levels[c].names() if c in self.levels else () for c in range(self.columns.dim)]
+        declared = tuple(feature for feature, one in self.levels.items() if one.declared)
+        return self.columns._replace(declared=declared, levels=tuple(levels) if self.levels else ())
+
     def schema(self) -> Schema:
+        outline = self.outline()
         if self.options.private:
-            return self.columns
+            names = list(map(name_key, outline.feature_names or ()))
+            columns = list(zip_longest(names, outline.levels))
+            # Distinct names may come in any order.
+            columns = sorted(columns) if len(set(names)) == outline.dim else columns
+            digest = _digest([columns, name_key(outline.label_name or ""), outline.header_digest])
+            return Schema(self.path, outline.dim, header_digest=digest, sparse=outline.sparse)
         notes = list(self.notes)
         for place, counts in self._dealt.items() if self.options.split_by_label else ():
             shown = shorten(list(map(str, counts)), most=_MOST_SHOWN_AGENTS)
             notes.append(f"the agents' rows of class {quoted(self._classes[place])}: {shown}")
-        return self.columns._replace(
+        return outline._replace(
             empty=not self.labels,
             uses_index_zero=self.uses_index_zero,
             classes=tuple(self._classes[place] for place in self._dealt),
@@ -192,9 +224,12 @@ class Table:
             features: Array = np.zeros((count, layout.dim))
             features[np.repeat(np.arange(count), lengths), indices - layout.first_index] = values
             return features, labels
-        features = np.asarray(self.features).reshape(count, layout.dim)
-        own, agreed = (list(map(name_key, one.feature_names or ())) for one in (self.columns, layout))
-        if own != agreed:
-            position = {name: column for column, name in enumerate(own)}
-            features = features.take([position[name] for name in agreed], axis=1)
-        return features, labels
+        features = np.asarray(self.features).reshape(count, self.columns.dim)
+        order = self.columns.order(layout.column_names)
+        if not layout.levels:
+            return features if order == sorted(order) else features.take(order, axis=1), labels
+        columns = []
+        for feature, names in zip(order, layout.levels, strict=True):
+            places = [self.levels[feature].places.get(name, math.nan) for name in names[1:]]
+            columns.append(features[:, [feature]] == places if names else features[:, [feature]])
+        return np.ascontiguousarray(np.hstack(columns), float), labels

@@ -17,7 +17,7 @@ def load_all():
             [(file, 0, 1) for file in files] if len(files) > 1 else [(*files, r, size) for r in range(size)]
         )
         tables = [read_table(*share, options) for share in shares]
-        layout = reconcile([table.schema() for table in tables], options)
+        layout = reconcile([table.schema() for table in tables], options, tables[0].outline())
         return layout, [table.arrange(layout) for table in tables]
 
     return load_all

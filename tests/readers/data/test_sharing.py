@@ -106,6 +106,42 @@ def test_under_privacy_one_record_changes_one_agent_and_no_message(tmp_path, for
         assert sum(one != other for one, other in zip(before, after, strict=True)) == changed
 
 
+@pytest.mark.parametrize("header", ["", "a,b,y\n", "Trial\n,,\na,b,y\n", "# a,b,y\n"])
+@pytest.mark.parametrize(
+    "record", ["inf,NA,sick", "?,?,sick", ",,sick", "1e999,1,well", "0,1,2", "3,2,sick", "1,2,"]
+)
+@pytest.mark.parametrize("rest", ["1.5,2,0\n3,4,1\n", "1.5,2,well\n3,4,sick\n"])
+def test_under_privacy_no_first_record_decides_about_the_header(tmp_path, header, record, rest):
+    def read(text):
+        (tmp_path / "site").write_text(text)
+        table = read_table(str(tmp_path / "site"), 0, 1, DataOptions(True, private=True, positive="sick"))
+        return table.schema(), table.outline(), table.features[-4:].tolist()
+
+    assert read(f"{header}{record}\n{rest}") == read(header + rest)
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "flags"),
+    [
+        ("a;b;y\n1,5;2;0\n3;4;1", "--decimal , or", {"decimal": ","}),
+        ("a\tb\ty\n1,5\t2\t0\n3\t4\t1", "needs --decimal", {"decimal": ","}),
+        ("a,2020,y\n1.5,2,0\n3,4,1", "--header or --no-header", {"header": True}),
+        ("a,Na,y\n1.5,2,0\n3,4,1", "--header or --no-header", {"header": True}),
+        ("a b y\n1 1.5 2 0\n7 3 4 1", "--header or --no-header", {"header": True}),
+    ],
+)
+def test_under_privacy_flags_settle_what_records_would(load_sites, text, message, flags):
+    with pytest.raises(InputError, match=message):
+        load_sites(text, private=True)
+    assert load_sites(text, private=True, **flags)[1:] == ([[1.5, 2], [3, 4]], [-1, 1])
+
+
+@pytest.mark.parametrize("other", ["a,c,y\n1,2,0", "1,2,0", "a,y,b\n1,2,0"])
+def test_under_privacy_digests_still_tell_headers_apart(load_sites, other):
+    with pytest.raises(InputError, match="different headers"):
+        load_sites("a,b,y\n1,2,0", other, private=True)
+
+
 @pytest.mark.parametrize("record", ["777,x777,1", "777,1", "1,1,777", '"777'])
 def test_under_privacy_a_refusal_quotes_nothing(tmp_path, monkeypatch, record):
     monkeypatch.chdir(tmp_path)
