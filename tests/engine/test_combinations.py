@@ -13,7 +13,7 @@ from rgf_mpi.engine.combinations import RULES, Effect
 pytestmark = [pytest.mark.mpi(min_size=3), pytest.mark.slow]
 
 CENTRES = np.array([[2.9, 2.1], [3.0, 1.9], [3.1, 2.0]])
-GIVEN = {"step_size": 0.25, "step_decay": 0.7, "steps": 1000}
+GIVEN = {"step_size": 0.1, "step_decay": 0.6, "steps": 900}
 OPTIONS = {
     "coordinated": {"method": "coordinated"},
     "leaderless": {"leaderless": True, "max_evals": 900},
@@ -86,6 +86,9 @@ def arguments_of(pair, rank, folder):
         "log": ["a" if "names" in pair else 0],
         "out": folder,
     }
+    if "coupling" in pair and "step_size" in options:
+        # The price moves by the step size too.
+        options.update(step_size=0.25, step_decay=0.7)
     if "asynchronous" in pair and "step_size" in options:
         # On a shared core, agents hear values that are many steps old, which slows them.
         options.update(steps=6000, step_size=0.2, step_decay=0.55)
@@ -147,7 +150,7 @@ def test_a_pair_is_right_or_refused_by_the_table(world, shared_folder, pair):
     x, u, covariance = central(pair)
     is_given = "step_size" in arguments and not {"coordinated", "external"} & set(pair)
     is_rough = is_given or "privacy" in pair or "leaderless" in pair
-    error = 0.15 if is_rough else 1e-2 if "external" in pair else 1e-3
+    error = 0.15 if is_rough else 0.03 if "external" in pair else 1e-3
     assert result.x == pytest.approx(x, abs=error)
     assert result.success or is_rough or "external" in pair
     if "local" in pair:

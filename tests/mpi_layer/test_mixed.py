@@ -64,6 +64,21 @@ def test_sites_with_tables_beside_one_with_a_script(tmp_path, library):
 
 
 @pytest.mark.slow
+def test_a_built_in_cost_beside_a_script_with_a_constraint(tmp_path):
+    rows = np.random.default_rng(0).normal(size=(8, 3))
+    np.savetxt(tmp_path / "site-0.csv", rows, delimiter=",")
+    flags = ("--problem", "least-squares", "--data", "site-{rank}.csv", "--l2", 0, "--method", "coordinated")
+    script = LIBRARY.format("lambda x: 0.0").replace(
+        ").x", ", constraints={'type': 'eq', 'fun': lambda x: x[0] - x[1]}).x"
+    )
+    job = launch(1, *RUN, *flags, *AND, "-c", script, cwd=tmp_path)
+    assert job.returncode == 0, job.stderr
+    found = re.search(r"^x (\S+) (\S+)$", job.stdout, re.MULTILINE).groups()
+    (equal,) = np.linalg.lstsq(rows[:, :2].sum(axis=1, keepdims=True), rows[:, 2])[0]
+    assert list(map(float, found)) == pytest.approx([equal, equal], abs=1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "cost", "cause"),
     [
