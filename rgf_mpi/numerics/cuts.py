@@ -5,16 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import ROUNDING
+from rgf_mpi.numerics.constants import FAR, ORDER, REFINEMENTS, ROUNDING
 from rgf_mpi.numerics.differences import displacements, forward_values, stencil
 from rgf_mpi.numerics.metric import inverse
-from rgf_mpi.numerics.noise import last_digit
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, values_at
 
-# The patch of a hidden constraint that is measured, in radii of the metric, and the steepest tilt looked for.
-_PATCH, _TILT = 1e-3, 30.0
-_HALVINGS = 18
+# The steepest tilt of a hidden constraint that is looked for, and the bisections that measure it.
+_TILT, _HALVINGS = 30.0, 18
 
 
 class Cuts(NamedTuple):
@@ -57,10 +55,9 @@ def _plane(point: Array, steps: Array, values: Array, noise: float, of_cost: boo
     if not (np.isfinite(values).all() and np.sum(to_steps * steps.T) > steps.shape[1] - 0.5):
         return None
     gradient = changes[:-1] @ to_steps
-    rounding = ROUNDING * (abs(values[0]) + np.abs(gradient) @ np.abs(point))
-    noise = max(noise, rounding, last_digit(values) / 12**0.5 if of_cost else 0.0)
+    noise = max(noise, ROUNDING * (abs(values[0]) + np.abs(gradient) @ np.abs(point)))
     defect = abs(changes[:-1].sum() / len(changes) - changes[-1])
-    error = 1.5 * noise + len(changes) * max(defect - 2 * noise, 0.0)
+    error = 2**0.5 * noise + len(changes) * max(defect - 2 * noise, 0.0)
     cut = Cuts(point[None], values[:1], gradient[None], error * to_steps[None], np.array([float(of_cost)]))
     return cut if np.isfinite(cut.error_maps).all() and np.isfinite(gradient).all() else None
 
@@ -72,10 +69,10 @@ def _corners(problem: Problem, point: Array, steps: Array) -> Array:
 def cost_cut(problem: Problem, point: Array, value: float, steps: Array, noise: float) -> Asking[Cuts | None]:
     steps = displacements(point, stencil(problem, point, steps))
     values = np.append(value, (yield from values_at(_corners(problem, point, steps)[1:], tentative=True)))
-    for _ in range(3):
+    for _ in range(REFINEMENTS):
         if not np.isnan(values).any():
             break
-        steps, ends = yield from forward_values(problem, point, 0.9 * steps)
+        steps, ends = yield from forward_values(problem, point, (1 - 1 / ORDER) * steps)
         centre = yield from values_at(_corners(problem, point, steps)[-1:], tentative=True)
         values = np.concatenate([[value], ends, centre])
     return _plane(point, steps, values, noise, of_cost=True)
@@ -99,11 +96,10 @@ def constraint_cut(
     from bisection, and its cut is then made like the cost's.
     """
     span = failing - inside
-
     distance = float(np.linalg.norm(inverse(axes) @ span))
     if not distance > 0:
         return None
-    patch = _PATCH * min(distance, 1.0)
+    patch = min(distance, 1.0) / FAR
     (share,) = yield from _edges(problem, inside[None], span, int(np.log2(distance / patch)) + 1, ceiling)
     point, across = inside + share * span, span * (2 * _TILT * patch / distance)
     steps = displacements(point, stencil(problem._replace(mu=None), point, patch * axes))

@@ -7,7 +7,7 @@ where cuts are missing.
 """
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,15 +15,14 @@ from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import (
     CLEARANCE,
-    CUT_STEPS,
-    CUTS_KEPT,
-    DOUBT,
+    FAR,
     GROWTH,
-    JUMP,
+    MOST_ITERATIONS,
+    MOST_TRIES,
+    ORDER,
     ROUNDING,
     SIGNIFICANT,
-    TRUST,
-    WITNESSES,
+    TINY,
 )
 from rgf_mpi.numerics.cuts import Cuts, constraint_cut, cost_cut
 from rgf_mpi.numerics.differences import resolved, sizes
@@ -32,51 +31,61 @@ from rgf_mpi.numerics.metric import inverse, radii
 from rgf_mpi.numerics.noise import Noise
 from rgf_mpi.numerics.requests import Asking, values_at
 
-_NEWTON_STEPS = 40
-_NEWTON_LENGTHS = 1.6 ** np.arange(-12.0, 25)
-# Constraints are relaxed by this share of the ellipsoid, since the feasible set may have no interior.
-_RELAXED = 0.02
-# Projections tried for one centre, at no cost in evaluations.
-_PROJECTIONS = 8
+# The trust region, in radii of the last Dikin ellipsoid: wide enough not to bias the centre.
+TRUST = 4.0
+# A cut's difference step, in those radii. Short steps seldom straddle a kink; noise needs long ones.
+_STEPS = (1e-5, 0.3)
+# The first cuts are taken where F has risen by this many times the noise, which leaves them three digits.
+_SHARP = 1e7
+# Cuts that are kept, and cuts without progress before giving up, for each variable.
+_CUTS = 5
+# The multiples of a Newton step that are compared.
+_LENGTHS = np.geomspace(3e-3, 8e4, 37)
 
 
-def analytic_centre(rows: Array, limits: Array, weights: Array, start: Array) -> tuple[Array, Array]:
-    """Minimise |u[1:]|² / 2 − Σ weights · log(limits − rows · u) by Newton's method, from a point inside.
+class Polyhedron(NamedTuple):
+    """The u with rows · u ≤ limits. Each row has a weight in the logarithmic barrier."""
 
-    Return u, and the axes of the Dikin ellipsoid there. They come from a QR factorisation, since the Hessian
-    itself would square a condition number of 1e8.
-    """
-    u, roots, proximal = start, np.sqrt(weights), np.eye(len(start))[1:]
-    for _ in range(_NEWTON_STEPS):
-        slacks = limits - rows @ u
-        system = np.block([[rows * (roots / slacks)[:, None], roots[:, None]], [proximal, u[1:, None]]])
-        triangle = np.asarray(np.linalg.qr(system, mode="r"))[: len(u)]
-        axes = np.linalg.inv(triangle[:, :-1])
-        if not np.linalg.norm(triangle[:, -1]) > 0.1:
-            break
-        step = -axes @ triangle[:, -1]
-        shares = 1 - np.outer(_NEWTON_LENGTHS, rows @ step / slacks)
-        ends = u + np.outer(_NEWTON_LENGTHS, step)
-        potentials = np.vecdot(ends[:, 1:], ends[:, 1:]) / 2 - np.log(np.maximum(shares, 1e-300)) @ weights
-        potentials[shares.min(axis=1) < 0.01] = np.inf
-        u = ends[potentials.argmin()] if potentials.min() < np.inf else u
-    return u, axes
+    rows: Array
+    limits: Array
+    weights: Array
+
+    def slacks(self, u: Array) -> Array:
+        return np.asarray(self.limits - self.rows @ u)
+
+    def scaled(self, u: Array) -> Array:
+        """A square root of the barrier's Hessian at u."""
+        return np.asarray(self.rows * (np.sqrt(self.weights) / self.slacks(u))[:, None])
+
+    def analytic_centre(self, u: Array) -> tuple[Array, Array]:
+        """Minimise the barrier plus |u[1:]|² / 2 by Newton's method, from a point inside.
+
+        Return the centre, and the axes of the Dikin ellipsoid there. They come from a QR factorisation, since
+        the Hessian itself would square a condition number of 1e8.
+        """
+        roots, proximal = np.sqrt(self.weights)[:, None], np.eye(len(u))[1:]
+        for _ in range(MOST_ITERATIONS):
+            system = np.block([[self.scaled(u), roots], [proximal, u[1:, None]]])
+            triangle = np.asarray(np.linalg.qr(system, mode="r"))[: len(u)]
+            axes, newton_decrement = np.linalg.inv(triangle[:, :-1]), np.linalg.norm(triangle[:, -1])
+            if not newton_decrement > 1 / ORDER:
+                break
+            steps = np.outer(_LENGTHS, -axes @ triangle[:, -1])
+            ends, shares = u + steps, 1 - steps @ self.rows.T / self.slacks(u)
+            barriers = (
+                np.vecdot(ends[:, 1:], ends[:, 1:]) / 2 - np.log(np.maximum(shares, TINY)) @ self.weights
+            )
+            barriers[shares.min(axis=1) < ORDER**-2] = np.inf
+            u = ends[barriers.argmin()] if barriers.min() < np.inf else u
+        return u, axes
 
 
 class CuttingPlanes(Stored):
     SCHEMA: ClassVar = {
         key: key
         for key in (
-            "trust",
-            "axes",
-            "centre",
-            "gap",
-            "epoch_gap",
-            "bound",
-            "margin",
-            "idle",
-            "count",
-            "contradicted",
+            *("trust", "axes", "centre", "gap", "epoch_gap", "bound"),
+            *("relaxation", "idle", "count", "contradicted"),
         )
     }
 
@@ -97,8 +106,8 @@ class CuttingPlanes(Stored):
         self.gap = self.epoch_gap = level
         # The highest lower bound on F* that holds without the trust region.
         self.bound = -np.inf
-        # The factor by which the termination test has changed the usual margin.
-        self.margin = 1.0
+        # The factor by which the termination test has weakened the bound that it asks for.
+        self.relaxation = 1.0
         # Cuts since the last progress, and in all; and those that were found clearly above a value.
         self.idle, self.count, self.contradicted = 0, 0, 0
 
@@ -119,17 +128,21 @@ class CuttingPlanes(Stored):
     @property
     def looks_convex(self) -> bool:
         """Noise contradicts a cut now and then. If many are, the rest bound nothing either."""
-        return self.contradicted <= self.count / 10
+        return self.contradicted <= self.count / ORDER
 
     @property
     def are_under_way(self) -> bool:
         """Whether there are cuts to go on with. They stay true wherever x has moved since."""
         return self.count > 0 and self.looks_convex
 
-    def widen(self, x: Array, height: float) -> None:
-        """Take the next cuts where the cost has risen by that height."""
-        room = 0.1 * (sizes(self.feasible.problem, x) / radii(self.axes)).min()
-        factor = max(1.0, min(height / self.gap, room)) if self.gap else 1.0
+    @property
+    def has_stalled(self) -> bool:
+        return self.idle > _CUTS * (len(self.centre) + 2) + MOST_TRIES
+
+    def widen(self, x: Array, noise: float) -> None:
+        """Take the next cuts far above the noise, where they are sharp. They stay so as the rest close in."""
+        room = (sizes(self.feasible.problem, x) / radii(self.axes)).min() / ORDER
+        factor = max(1.0, min(_SHARP * noise / self.gap, room)) if self.gap else 1.0
         self.trust = self.axes = self.axes * factor
         self.gap = self.epoch_gap = self.gap * factor
 
@@ -139,26 +152,26 @@ class CuttingPlanes(Stored):
         The polyhedron reaches `margin` above the incumbent's value, and no variable moves beyond its reach.
         """
         self.count, self.idle = self.count + 1, self.idle + 1
-        noise, size = self.noise.at(value), sizes(self.feasible.problem, x)
+        noise = self.noise.at(value)
         points, values = yield from self._cut(x, value, max(self.gap, margin))
         lowest = int(np.nan_to_num(values, nan=np.inf).argmin())
         decrease, step = value - values[lowest], points[lowest] - x
-        # A trifle is no reason to go far along a flat direction.
-        if decrease > max(SIGNIFICANT / 2 * noise, margin * (np.abs(step) > TRUST * size).any()):
+        # A long step must gain the margin, or x would drift along a flat direction.
+        is_long = (np.abs(step) > TRUST * sizes(self.feasible.problem, x)).any()
+        if decrease > max(SIGNIFICANT / 2 * noise, margin * is_long):
             x, value = points[lowest], float(values[lowest])
-            self.idle = 0 if decrease > max(self.gap / 20, SIGNIFICANT * noise) else self.idle
             self.epoch_gap = max(self.epoch_gap, self.gap)
-            if decrease > self.gap / 4:
-                # The cuts predicted well, so the trust region doubles along the step.
+            if decrease > self.gap / TRUST:
+                # A serious step, as in a bundle method: the trust region doubles along it.
                 along = inverse(self.trust) @ step
                 self.trust = self.trust + np.outer(step, along / (along @ along))
+                self.idle = 0 if decrease > SIGNIFICANT * noise else self.idle
         self._drop_contradicted(np.vstack([x, points]), np.append(value, values), noise)
-        # The search goes far afield only once nothing is gained nearby.
-        extent = np.minimum(reach, size * TRUST ** max(1.0, self.idle - len(x)))
-        for _ in range(_PROJECTIONS):
-            self._recentre(x, value, margin, extent, is_whole=bool((extent == reach).all()))
+        # A projection's half-spaces cost no evaluation, so they are added until the centre is about feasible.
+        for _ in range(MOST_TRIES):
+            self._recentre(x, value, margin, reach)
             moved = self.feasible.nearest(self.centre) - self.centre
-            if not moved.any() or np.linalg.norm(inverse(self.axes) @ moved) < 0.3:
+            if not moved.any() or np.linalg.norm(inverse(self.axes) @ moved) < 1 / TRUST:
                 break
         has_narrowed = self.gap < self.epoch_gap / TRUST
         if has_narrowed or self.gap < margin or self.count % (len(x) + 1) == 0:
@@ -169,77 +182,64 @@ class CuttingPlanes(Stored):
 
     def _cut(self, x: Array, value: float, height: float) -> Asking[tuple[Array, Array]]:
         """Add a cut beside the centre, which tends to lie on a kink. Return the feasible points tried."""
-        problem, noise, count = self.feasible.problem, self.noise.at(value), self.axes.shape[1]
+        problem, noise = self.feasible.problem, self.noise.at(value)
         generator = np.random.default_rng(self.count)
-        length = max(2 * (noise / height) ** 0.5, CUT_STEPS[0])
+        length = max(2 * (noise / height) ** 0.5, _STEPS[0])
         if self.idle > len(x):
             # The noise may be misjudged. Cuts measure their own errors, so a wrong length does no harm.
             length *= GROWTH ** generator.uniform(-1, 2)
-        length = min(length, CUT_STEPS[1])
+        length = min(length, _STEPS[1])
         # Long steps straddle a kink unless they are taken farther out, which suits a cone but not a bowl.
-        distance = 0.9 * max(1.0, CLEARANCE * length) ** generator.random()
-        aside = generator.standard_normal(count)
+        distance = (1 - 1 / ORDER) * max(1.0, CLEARANCE * length) ** generator.random()
+        aside = generator.standard_normal(self.axes.shape[1])
         aside = self.axes @ aside * (distance / np.linalg.norm(aside))
         points = np.array([self.feasible.nearest(self.centre + shift) for shift in (0.0, aside)])
         values = yield from values_at(points, tentative=True)
         point, found, cut = points[1], values[1], None
         inside = np.vstack([x, self.cuts.points[self.cuts.of_cost > 0][-len(x) - 1 :]]).mean(axis=0)
         if np.isnan(found):
-            # A failure by chance has neighbours that work.
-            beyond = problem.clip(point + np.outer(np.linspace(0.01, 0.2, WITNESSES), point - inside))
-            witnesses = yield from values_at(beyond, tentative=True)
-            if (works := np.isfinite(witnesses)).any():
-                point, found = beyond[works.argmax()], witnesses[works.argmax()]
+            # A failure by chance has neighbours that work. Beyond a hidden constraint all fail.
+            beyond = problem.clip(point + np.outer(generator.random(MOST_TRIES) / TRUST, point - inside))
+            neighbours = yield from values_at(beyond, tentative=True)
+            if (works := np.isfinite(neighbours)).any():
+                point, found = beyond[works.argmax()], neighbours[works.argmax()]
         if np.isfinite(found):
-            steps = self.axes * length * generator.choice([-1.0, 1.0], count)
-            cut = yield from cost_cut(problem, point, found, steps, noise)
+            cut = yield from cost_cut(problem, point, found, self.axes * length, noise)
         # A high value from which the cost does not slope back down to x lies beyond a jump.
         slope_back = np.inf if cut is None else abs(cut.heights(x, found)[0]) + cut.errors_at(x)[0]
-        is_jump = found - value > max(JUMP * height, 10 * slope_back)
+        is_jump = found - value > ORDER * max(TRUST * height, slope_back)
         if np.isnan(found) or is_jump:
-            cut = yield from constraint_cut(
-                problem, inside, point, self.axes, (found + value) / 2 if is_jump else np.inf
-            )
-            self.trust = self.trust / (2 if cut is None else 1)
+            ceiling = (found + value) / 2 if is_jump else np.inf
+            cut = yield from constraint_cut(problem, inside, point, self.axes, ceiling)
         if cut is not None:
             self.cuts = self.cuts.joined(cut)
         return points, values
 
     def _drop_contradicted(self, points: Array, values: Array, noise: float) -> None:
-        """A cut above a value is wrong: the cost is not convex, or noisier than was thought."""
+        """A cut above a value on this side of any jump is wrong: F is not convex, or noisier than thought."""
         for point, value in zip(points, values, strict=True):
-            allowed = SIGNIFICANT * (noise + self.cuts.errors_at(point))
-            allowed += (
-                SIGNIFICANT
-                * ROUNDING
-                * (np.abs(self.cuts.values) + np.abs(self.cuts.gradients) @ np.abs(point))
+            rounding = ROUNDING * (np.abs(self.cuts.values) + np.abs(self.cuts.gradients) @ np.abs(point))
+            wrong = self.cuts.heights(point, value) > SIGNIFICANT * (
+                noise + rounding + self.cuts.errors_at(point)
             )
-            if (
-                wrong := (self.cuts.heights(point, value) > allowed) & (value < values[0] + JUMP * self.gap)
-            ).any():
+            if wrong.any() and value < values[0] + ORDER * TRUST * self.gap:
                 self.cuts, self.contradicted = self.cuts.only(~wrong), self.contradicted + int(wrong.sum())
         if values[0] < self.bound or not self.looks_convex:
             self.bound = -np.inf
 
-    def _recentre(self, x: Array, value: float, margin: float, extent: Array, is_whole: bool) -> None:
-        """The unknowns are F − value in units of the gap, then the coordinates of the step along trust.
+    def _polyhedron(self, x: Array, value: float, margin: float, reach: Array, unit: float) -> Polyhedron:
+        """The unknowns are F − value in that unit, then the coordinates of the step along trust.
 
-        No variable moves by more than its extent. is_whole says that the search is to go no farther.
+        The rows are the cuts, each lowered by its error; the constraints nearby; and a ceiling on F.
         """
-        cuts, unit, count = self.cuts, max(self.gap, margin), self.trust.shape[1]
-        if not cuts.of_cost.any():
-            self.centre, self.axes = x, self.trust
-            return
-        spreads = np.linalg.norm(cuts.error_maps @ self.axes, axis=(1, 2)) / count**0.5
-        depths = np.maximum(-cuts.heights(x, value), 0.0) + cuts.errors_at(self.centre) + spreads
+        cuts, count = self.cuts, self.trust.shape[1]
+        depths = np.maximum(-cuts.heights(x, value), 0.0) + cuts.errors_at(self.centre)
         normals, room = self.feasible.half_spaces(x)
         normals = np.vstack([normals, np.eye(len(x)), -np.eye(len(x))])
-        room = np.concatenate([room, extent, extent])
-        widths = np.linalg.norm(normals @ self.trust, axis=1)
+        room, widths = np.concatenate([room, reach, reach]), np.linalg.norm(normals @ self.trust, axis=1)
         near = room < widths * GROWTH * (len(depths) + count) ** 0.5
-        room = room + _RELAXED * widths / TRUST + 1e3 * ROUNDING * np.abs(normals) @ np.abs(x)
-        # The last row keeps F under the incumbent's value, and weighs as much as all others together.
-        top = margin / unit + 0.05
+        # Constraints are relaxed a little, since the feasible set may have no interior.
+        room = room + widths / 2 / ORDER**2 + FAR * ROUNDING * np.abs(normals) @ np.abs(x)
         rows = np.block(
             [
                 [-cuts.of_cost[:, None], cuts.gradients @ self.trust / unit],
@@ -247,57 +247,54 @@ class CuttingPlanes(Stored):
                 [np.eye(1, count + 1)],
             ]
         )
-        limits = np.concatenate([depths / unit, room[near], [top]])
-        weights = np.append(np.ones(len(rows) - 1), len(rows) - 1)
-        u, axes = analytic_centre(rows, limits, weights, np.eye(1, count + 1)[0] * top / 2)
+        limits = np.concatenate([depths / unit, room[near], [margin / unit]])
+        # The ceiling weighs as much as all other rows together.
+        return Polyhedron(rows, limits, np.append(np.ones(len(rows) - 1), len(rows) - 1))
+
+    def _recentre(self, x: Array, value: float, margin: float, reach: Array) -> None:
+        """Find the centre and the gap, try for a bound, and drop the least relevant cut of too many."""
+        cuts, unit, count = self.cuts, max(self.gap, margin), len(self.cuts.values)
+        if not cuts.of_cost.any():
+            self.centre, self.axes = x, self.trust
+            return
+        region = self._polyhedron(x, value, margin, reach, unit)
+        u, axes = region.analytic_centre(region.rows[-1] * region.limits[-1] / 2)
         if not np.isfinite(axes).all():
             return
         self.centre, self.axes = x + self.trust @ u[1:], self.trust @ axes[1:, 1:]
-        slacks = limits - rows @ u
-        of_cost = np.append(cuts.of_cost, np.zeros(len(rows) - len(depths)))
-        self.gap = unit * max(float((len(rows) - 1) / (of_cost @ (1 / slacks)) - u[0]), 0.0)
-        shares = cuts.of_cost / slacks[: len(depths)]
-        self.noise.sensitivity = float(shares @ np.abs(cuts.gradients) @ np.abs(x) / shares.sum())
-        scaled = rows * (np.sqrt(weights) / slacks)[:, None]
-        kept = np.ones(len(depths), bool)
-        if len(rows) > count + 1 and self.looks_convex and (is_whole or not near[-2 * len(x) :].any()):
-            kept = self._prove(value, unit, scaled, weights, limits, slacks, of_cost)
-        if kept.sum() > CUTS_KEPT * (count + 2):
-            leverages = np.linalg.norm(scaled[: len(depths)] @ axes, axis=1)
+        multipliers = cuts.of_cost / region.slacks(u)[:count]
+        self.gap = unit * max(float(region.weights[-1] / multipliers.sum() - u[0]), 0.0)
+        self.noise.sensitivity = float(multipliers @ np.abs(cuts.gradients) @ np.abs(x) / multipliers.sum())
+        kept = np.ones(count, bool)
+        if len(region.rows) > len(u) and self.looks_convex:
+            kept = self._raise_bound(region, u, value, unit)
+        if kept.sum() > _CUTS * (len(u) + 1):
+            leverages = np.linalg.norm(region.scaled(u)[:count] @ axes, axis=1)
             kept[np.where(kept, leverages, np.inf).argmin()] = False
         self.cuts = cuts.only(kept)
 
-    def _prove(
-        self,
-        value: float,
-        unit: float,
-        scaled: Array,
-        weights: Array,
-        limits: Array,
-        slacks: Array,
-        of_cost: Array,
-    ) -> "np.ndarray":
+    def _raise_bound(self, region: Polyhedron, u: Array, value: float, unit: float) -> "np.ndarray":
         """Raise the bound if the cuts enclose the minimiser without the proximal term. Return those to keep.
 
         A Newton step gives multipliers under which the rows cancel. If all are positive, the polyhedron is
         bounded and duality gives the bound. That counts only if the cuts' errors could not have closed it.
         """
-        kept = np.ones(len(self.cuts.values), bool)
-        basis, triangle = np.linalg.qr(scaled)
-        shares = 1 - basis @ (np.sqrt(weights) @ basis) / np.sqrt(weights)
-        if not (shares.min() > 0.1 and np.abs(np.diag(triangle)).min() > 0):
+        kept, slacks, roots = np.ones(len(self.cuts.values), bool), region.slacks(u), np.sqrt(region.weights)
+        basis, triangle = np.linalg.qr(region.scaled(u))
+        shares = 1 - basis @ (roots @ basis) / roots
+        if not (shares.min() > 1 / ORDER and np.abs(np.diag(triangle)).min() > 0):
             return kept
         axes = self.trust @ np.linalg.inv(triangle)[1:, 1:]
         errors = self.cuts.error_maps @ axes / (unit * slacks[: len(kept), None, None])
-        doubt = np.einsum("jab,jac->bc", errors, errors, optimize=True)
-        if not np.isfinite(doubt).all() or (radii(axes) > TRUST * radii(self.axes)).any():
+        covariance = np.einsum("jab,jac->bc", errors, errors, optimize=True)
+        if not np.isfinite(covariance).all() or (radii(axes) > TRUST * radii(self.axes)).any():
             return kept
-        sizes, directions = np.linalg.eigh(doubt)
-        if sizes[-1] > DOUBT**2:
-            blame = np.linalg.norm(errors @ directions[:, -1], axis=1)
-            return np.asarray(blame < blame.max())
+        variances, directions = np.linalg.eigh(covariance)
+        if variances[-1] > SIGNIFICANT**-2:
+            # The cut that is least sure of that direction makes room for a better one.
+            contributions = np.linalg.norm(errors @ directions[:, -1], axis=1)
+            return np.asarray(contributions < contributions.max())
         multipliers = (shares / slacks)[:-1]
-        self.bound = max(
-            self.bound, value - unit * float(multipliers @ limits[:-1] / (multipliers @ of_cost[:-1]))
-        )
+        depth = multipliers @ region.limits[:-1] / (multipliers @ -region.rows[:-1, 0])
+        self.bound = max(self.bound, value - unit * float(depth))
         return kept

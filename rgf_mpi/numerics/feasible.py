@@ -6,13 +6,11 @@ import numpy as np
 
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import DENSE_LIMIT, PRECISION, ROUNDING
+from rgf_mpi.numerics.constants import DENSE_LIMIT, ORDER, PRECISION, REFINEMENTS, ROUNDING, TINY
 from rgf_mpi.numerics.metric import LimitedMemory, inverse
 from rgf_mpi.numerics.problem import Problem
 
 _MOST_HALF_SPACES = 150
-# A projected step is good enough once it keeps this share of the decrease that the half-spaces allow.
-_KEPT_SHARE = 0.9
 # A projection may move a feasible point by this share of its size.
 _SLACK = 100 * ROUNDING
 
@@ -20,9 +18,9 @@ _SLACK = 100 * ROUNDING
 def nonnegative_least_squares(matrix: Array, target: Array) -> Array:
     """Lawson and Hanson's method (Solving Least Squares Problems, chapter 23), for unit columns."""
     weights, used = np.zeros(matrix.shape[1]), np.zeros(matrix.shape[1], bool)
-    for _ in range(3 * len(weights)):
+    for _ in range(REFINEMENTS * len(weights)):
         pull = np.where(used, 0.0, (target - matrix @ weights) @ matrix)
-        if not pull[entering := pull.argmax()] > 10 * ROUNDING:
+        if not pull[entering := pull.argmax()] > ORDER * ROUNDING:
             break
         used[entering] = True
         while True:
@@ -30,7 +28,7 @@ def nonnegative_least_squares(matrix: Array, target: Array) -> Array:
             trial[used] = np.linalg.lstsq(matrix[:, used], target)[0]
             if not (leaving := used & (trial <= 0)).any():
                 break
-            shares = np.where(leaving, weights / np.maximum(weights - trial, 1e-300), np.inf)
+            shares = np.where(leaving, weights / np.maximum(weights - trial, TINY), np.inf)
             weights += shares.min() * (trial - weights)
             used[shares.argmin()] = False
         weights = trial
@@ -91,7 +89,7 @@ class FeasibleSet(Stored):
         size = float(np.abs(point).max()) or 1.0
         outward = x - point
         # A bound holds its variable in place when the others move.
-        held = project(point + outward * np.linspace(1.5, 2.5, len(x))) == point
+        held = project(point + outward * (2 + np.linspace(-0.5, 0.5, len(x)))) == point
         for i in np.flatnonzero(held & (outward != 0) & (self.lower < point) & (point < self.upper)):
             pushed = point.copy()
             pushed[i] += np.sign(outward[i]) * size
@@ -144,6 +142,7 @@ class FeasibleSet(Stored):
             if known[0] is self.normals and known[1] is self.lower:
                 return step
             best = max(best, step, key=decrease)
-            if decrease(best) >= _KEPT_SHARE * decrease(wanted):
+            # The projection must cost a negligible share of the decrease that the half-spaces allow.
+            if decrease(best) >= (1 - 1 / ORDER) * decrease(wanted):
                 break
         return best

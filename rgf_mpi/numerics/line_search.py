@@ -3,7 +3,7 @@
 import numpy as np
 
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import GROWTH
+from rgf_mpi.numerics.constants import GROWTH, MOST_ITERATIONS
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, value_at
 
@@ -11,25 +11,15 @@ from rgf_mpi.numerics.requests import Asking, value_at
 # slope predicts. A parabola's minimum has 1/2. For a convex cost the upper one implies the weak Wolfe
 # condition, so a step crosses the nearest kink, which lets BFGS learn it (Lewis and Overton, 2013).
 _SHARES = (0.25, 0.7)
-_MOST_TRIALS = 30
 
 
 def line_search(
-    problem: Problem,
-    x: Array,
-    value: float,
-    direction: Array,
-    slope: float,
-    noise: float,
-    to_the_kink: bool = False,
+    problem: Problem, x: Array, value: float, direction: Array, slope: float, noise: float
 ) -> Asking[tuple[Array, float, float]]:
-    """Return the lowest point found, F there, and its multiple of the direction, which is 0 if none is lower.
-
-    to_the_kink asks instead for any lower point that meets the weak Wolfe condition, however long that takes.
-    """
+    """Return the lowest point found, F there, and its multiple of the direction: 0 if none is lower."""
     best = x, value, 0.0
     length, short, long, since_lower = 1.0, 0.0, np.inf, 0
-    for trial in range(_MOST_TRIALS):
+    for trial in range(MOST_ITERATIONS):
         point = problem.nearest(x + length * direction)
         if np.array_equal(point, best[0]) or not np.isfinite(point).all():
             break
@@ -37,10 +27,8 @@ def line_search(
         is_lower = found < best[1]
         if is_lower:
             best = point, found, length
-        since_lower += best[2] > 0 and np.isfinite(long) and not to_the_kink
+        since_lower += best[2] > 0 and np.isfinite(long)
         share = float(np.divide(found - value, length * slope))
-        if to_the_kink and 0 < share <= _SHARES[1]:
-            return point, found, length
         if _SHARES[0] <= share <= _SHARES[1] or since_lower > 2:
             break
         if share > _SHARES[1] and is_lower:
@@ -51,12 +39,11 @@ def line_search(
         guess = length / (2 * (1 - share)) if share < 1 else np.inf
         if long == np.inf:
             length = min(guess, GROWTH * length)
-        elif best[2] > 0 and not short:
-            length, since_lower = guess, 2
         elif short:
             length = (short * long) ** 0.5
         else:
-            guess = max(guess, length / GROWTH**2) if np.isfinite(found) else length / 4
+            # Backtracking speeds up, since on a steep wall the parabola is far too hopeful.
+            guess = max(guess, length / GROWTH**2) if np.isfinite(found) else length / 2
             length = min(guess, length / 2**trial)
         if -slope * length < noise and long < np.inf:
             break

@@ -77,10 +77,6 @@ class Noise(Stored):
         """Whether noise was found where the cost was about this large."""
         return self.exceeds_rounding(value) and self.measured_at < 2 * abs(value)
 
-    def is_stale(self, value: float) -> bool:
-        """Whether the cost has fallen far since its noise was seen to stay."""
-        return self.floor > self.rounding(value) and abs(value) < self.measured_at / GROWTH**2
-
     def exceeds_rounding(self, value: float) -> bool:
         return self.at(value) > CLEAR_OF_NOISE * self.rounding(value)
 

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import GROWTH, LEAST_RISE, MOST_RISE, MOST_SHORTENINGS, PRECISION, SIGNIFICANT
+from rgf_mpi.numerics.constants import FAR, GROWTH, MOST_TRIES, ORDER, PRECISION, SIGNIFICANT
 from rgf_mpi.numerics.differences import along_bounds, probe, room_along, sizes
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.requests import Asking
 
-_SIDES = np.array([[1.0], [-1.0]])
-# A bound closer than this share of a probe's length counts as reached.
-_AT_BOUND = 1e-3
+# A poll accepts a rise within these multiples of its level. The range is wide, since each try costs a round.
+_RISES = (0.3, 10.0)
 
 
 def column(axes: Array, i: int) -> Array:
@@ -46,7 +45,7 @@ class Poll(NamedTuple):
         lengths = np.where(rose, self.lengths * np.sqrt(self.level / np.where(rose, self.rises, 1.0)), np.inf)
         # Never longer than what was probed, unless there was no room to probe.
         longest = 2 * self.lengths.max(axis=0)
-        lengths = np.clip(lengths.min(axis=0), longest / GROWTH**4, longest)
+        lengths = np.clip(lengths.min(axis=0), longest / (2 * FAR), longest)
         return np.asarray(self.axes * np.where(longest > 0, lengths, 1.0))
 
 
@@ -54,71 +53,59 @@ def poll(
     feasible: FeasibleSet, x: Array, value: float, axes: Array, level: float, noise: float, reach: Array
 ) -> Asking[Poll]:
     """The axes' own lengths are the first guess. No probe moves a variable by more than its reach."""
-    problem = feasible.problem
-    axes = along_bounds(problem, x, axes, _AT_BOUND)
+    problem, sides = feasible.problem, np.array([[1.0], [-1.0]])
+    # A bound that is far closer than a probe's end counts as reached.
+    axes = along_bounds(problem, x, axes, 1 / FAR)
     room = room_along(problem, x, axes)
     shortest, nearby, farthest = (
         room_along(problem._replace(lower=x - move, upper=x + move), x, axes)
         for move in (PRECISION * np.abs(x), sizes(problem, x) / 2, reach)
     )
-    trials = np.where(room < _AT_BOUND, 0.0, np.minimum(np.minimum(room, nearby), 1.0))
+    trials = np.where(room < 1 / FAR, 0.0, np.minimum(np.minimum(room, nearby), 1.0))
     lengths, rises = np.zeros_like(trials), np.full_like(trials, np.nan)
     # The longest probe that rose too little and the shortest that rose too much; the lowest value, and where.
     short, long, shortenings = np.zeros_like(trials), np.full_like(trials, np.inf), np.zeros_like(trials)
-    lowest, lowest_at, unchanged = (
-        np.full_like(trials, value),
-        np.zeros_like(trials),
-        np.zeros(trials.shape, bool),
-    )
-    blocked, failed = trials == 0, np.zeros(trials.shape, bool)
+    lowest, lowest_at = np.full_like(trials, value), np.zeros_like(trials)
+    blocked, failed, unchanged = trials == 0, np.zeros(trials.shape, bool), np.zeros(trials.shape, bool)
     while trials.any():
         if problem.project is not None:
             for side, i in np.argwhere(trials):
-                if not feasible.contains(x + _SIDES[side] * trials[side, i] * column(axes, i)):
+                if not feasible.contains(x + sides[side] * trials[side, i] * column(axes, i)):
                     trials[side, i], blocked[side, i] = 0.0, True
         asked = trials > 0
-        values = yield from probe(problem, x, axes, trials * _SIDES)
+        values = yield from probe(problem, x, axes, trials * sides)
         found = values - value
         lengths[asked], rises[asked] = trials[asked], found[asked]
-        lower = values < lowest - np.maximum(SIGNIFICANT * noise, 1e-3 * (value - lowest))
+        lower = values < lowest - np.maximum(SIGNIFICANT * noise, (value - lowest) / FAR)
         lowest[lower], lowest_at[lower] = values[lower], trials[lower]
         # On the scale of x's own last digits, every cost changes in steps.
         unchanged |= (found == 0) & (trials > shortest)
         failed |= asked & np.isnan(found)
-        too_short, too_long = found < LEAST_RISE * level, asked & ~(found <= MOST_RISE * level)
+        too_short, too_long = found < _RISES[0] * level, asked & ~(found <= _RISES[1] * level)
         short[too_short], long[too_long] = trials[too_short], trials[too_long]
         shortenings += too_long
         blocked |= too_short & (trials >= room)
-        factors = np.clip(np.sqrt(level / np.maximum(found, 0.0)), GROWTH**-3, GROWTH)
-        guesses = np.minimum(
-            trials * np.where(np.isnan(found), 1 / GROWTH, factors), np.minimum(room, farthest)
+        factors = np.nan_to_num(
+            np.clip(np.sqrt(level / np.maximum(found, 0.0)), 1 / FAR, GROWTH), nan=1 / GROWTH
         )
+        guesses = np.minimum(trials * factors, np.minimum(room, farthest))
         guesses = np.where((short > 0) & (long < np.inf), np.sqrt(short * long), guesses)
+        # At a jump or a hidden constraint no length is right.
+        is_open = (too_short | too_long) & (shortenings < MOST_TRIES) & (long > 2**0.5 * short)
         # Past a lower point, it is enough to have seen the cost rise again.
-        is_open = (too_short | too_long) & (shortenings < MOST_SHORTENINGS) & (long > 1.5 * short)
         is_open &= (value - lowest < level) | lower
         trials = np.where(is_open & (guesses != trials), guesses, 0.0)
-    flat = (short >= farthest) & ~blocked
-    # A convex cost that has begun to rise goes on rising.
-    jumps = unchanged & (long < 2 * short) & (long * 1.05 < room)
+    flat, walled = (short >= farthest) & ~blocked, bool((failed & ~(rises >= _RISES[0] * level)).any())
+    # A convex cost that has begun to rise goes on rising, so a level stretch beyond a rise is a step.
+    beyond = long * (1 + 1 / ORDER / 2)
+    jumps = unchanged & (long < 2 * short) & (beyond < room)
     stepped = np.asarray(jumps.any(axis=0))
     if stepped.any():
-        at, beyond = np.where(jumps, long * _SIDES, 0.0), np.where(jumps, 1.05 * long * _SIDES, 0.0)
-        pairs = (yield from probe(problem, x, axes, np.vstack([at, beyond]))).reshape(2, 2, -1)
+        ends = np.vstack([np.where(jumps, length * sides, 0.0) for length in (long, beyond)])
+        pairs = (yield from probe(problem, x, axes, ends)).reshape(2, 2, -1)
         stepped = np.asarray((pairs[0] == pairs[1]).any(axis=0))
     side, i = np.unravel_index(lowest.argmin(), lowest.shape)
-    best = problem.clip(x + _SIDES[side] * lowest_at[side, i] * column(axes, int(i)))
+    best = problem.clip(x + sides[side] * lowest_at[side, i] * column(axes, int(i)))
     return Poll(
-        x,
-        value,
-        level,
-        axes,
-        lengths,
-        rises,
-        blocked,
-        flat,
-        stepped,
-        bool((failed & ~(rises >= LEAST_RISE * level)).any()),
-        best,
-        float(lowest[side, i]),
+        x, value, level, axes, lengths, rises, blocked, flat, stepped, walled, best, float(lowest.min())
     )

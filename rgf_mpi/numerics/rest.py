@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from rgf_mpi.core.types import Array
+from rgf_mpi.numerics.constants import ORDER, PRECISION
 
-# Checks are this factor apart, so the last four span more than half of the run.
-_SPACING = 1.25
-_SPAN = 4
+# Checks begin after this many steps and are this factor apart, so the last four span over half of the run.
+_FIRST_CHECK, _SPACING, _SPAN = 20, 1.25, 4
 
 
 class RestTest:
@@ -34,7 +34,7 @@ class RestTest:
         self._tol, self._start = tol, start.copy()
         self._diameter, self._step_size = diameter, step_size
         # Before the graph has mixed, standing still proves nothing.
-        self._last_check, self.next_check = 0, int(20 + len(start) + 1 / max(gap, 1e-12))
+        self._last_check, self.next_check = 0, int(_FIRST_CHECK + len(start) + 1 / max(gap, PRECISION))
         # At each recent check: x, and the sum of all step sizes until then.
         self._past, self._efforts = np.empty((0, len(start))), np.zeros(1)
 
@@ -54,8 +54,8 @@ class RestTest:
         wander = squares(recent - x).max() / (1 - self._efforts[0] / effort) ** 2
         apart = squares(neighbours - x).max(initial=0.0) * self._diameter
         path = np.sqrt(squares(np.diff(recent, axis=0))).sum()
-        straight = squares(recent[0] - x) > (0.9 * path) ** 2
-        slowing = squares(recent[0] - x) < 0.25 * squares(earlier[0] - earlier[-1])
+        straight = squares(recent[0] - x) > ((1 - 1 / ORDER) * path) ** 2
+        slowing = squares(recent[0] - x) < squares((earlier[0] - earlier[-1]) / 2)
         return bool(max(wander, apart) < self._tol * squares(x - self._start) and (slowing or not straight))
 
     def state(self) -> dict[str, Any]:

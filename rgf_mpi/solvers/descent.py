@@ -10,39 +10,39 @@ import numpy as np
 from rgf_mpi.core.errors import AgentError
 from rgf_mpi.core.status import Termination
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import CLEARANCE, DEFAULT_GOAL, DENSE_LIMIT, ROUNDING, SIGNIFICANT
+from rgf_mpi.numerics.constants import (
+    CLEARANCE,
+    DEFAULT_GOAL,
+    DENSE_LIMIT,
+    FAR,
+    MOST_TRIES,
+    ORDER,
+    ROUNDING,
+    SIGNIFICANT,
+    TINY,
+)
+from rgf_mpi.numerics.diagnosis import check_divergence
 from rgf_mpi.numerics.differences import differentiate, first_gradient
 from rgf_mpi.numerics.line_search import line_search
 from rgf_mpi.numerics.metric import LimitedMemory, bfgs_update, inverse
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, value_at, values_at
-from rgf_mpi.numerics.termination import TerminationTest, check_divergence
+from rgf_mpi.numerics.termination import TerminationTest
 from rgf_mpi.solvers.base import Solver
 
 # The first step moves no variable by more than this share of its size, so it changes no sign.
 FIRST_STEP = 0.4
-# Variables whose sizes at the start are within this factor are taken to have the same unit.
-SAME_UNIT = 10.0
 # The test is called when the predicted decrease is under this share of its goal, so that it usually passes.
 AHEAD_OF_GOAL = 0.03
 # Without tol, steps go on to this share of that, if the cost has the digits: x has only half as many as F.
 FULL_PRECISION = 1e-4
-# Forward differences alone predict a decrease of about m times the noise. Under this multiple, central ones
-# serve.
-CENTRAL_BELOW = 10.0
 # A step counts as having met at least this share of the curvature that the metric expected.
 DAMPING = 0.05
-# In a curved valley, steps often meet this many times less curvature than expected. Only more than that
-# counts, except in the first few steps for each variable, or where BFGS has to follow kinks too.
-USUAL_SURPRISE, EARLY = 3.0, 5
-# The trapezoid rule misses a step's decrease by 0 on a parabola, and by 1/4 on average across a kink.
-KINKED = 0.15
-# The steps that this miss is averaged over. A curved valley has a few steps with a large one.
-KINK_MEMORY = 12
+# The trapezoid rule misses a step's decrease by 0 on a parabola, and by 1/4 on average across a kink. The
+# cost counts as kinked once the miss is this large in the mean of so many steps.
+KINKED, KINK_MEMORY = 0.15, 12
 # The steps that limited-memory BFGS keeps.
 MEMORY = 30
-# Where no cuts take over: the least share of a step taken to leave a kink, and how often before the test.
-LEAST_CLEARANCE, MOST_KINKS = 1e-3, 10
 # Where the cost fails at the start: how far away the next tries lie, relative to the start's size.
 DETOURS = (0.0, 1e-6, 1e-2, 0.1, 1.0)
 
@@ -52,7 +52,7 @@ class Descent(Solver):
         key: key
         for key in (
             *("x", "value", "resolution", "start_value", "stage", "gradient", "axes", "steps", "changes"),
-            *("roughness", "decrease", "is_fresh", "is_central", "kinks_left", "kink", "updates", "test"),
+            *("roughness", "decrease", "is_fresh", "is_central", "escapes", "kink", "test"),
         )
     }
 
@@ -67,9 +67,8 @@ class Descent(Solver):
         self.roughness, self.decrease = 0.0, 0.0
         # Whether the metric is still the first guess, and whether differences are central.
         self.is_fresh, self.is_central = True, False
-        # The updates of the metric, and the steps off a kink since the last test.
-        self.updates = self.kinks_left = 0
-        # What was known at the lowest point that such a step began at.
+        # The steps off a kink since the last test, and what was known at the lowest point that one began at.
+        self.escapes = 0
         self.kink: dict[str, Any] = {}
 
     def iterate(self) -> Asking[Termination | None]:
@@ -92,7 +91,7 @@ class Descent(Solver):
         for detour in DETOURS:
             if np.isfinite(self.value):
                 break
-            offsets = detour * generator.standard_normal((8, len(self.x))) * sizes
+            offsets = detour * generator.standard_normal((MOST_TRIES, len(self.x))) * sizes
             points = np.array([self.problem.nearest(self.x + offset) for offset in offsets])
             values = np.nan_to_num((yield from values_at(points)), nan=np.inf, posinf=np.inf)
             if np.isfinite(values.min()):
@@ -113,10 +112,6 @@ class Descent(Solver):
     def _known(self) -> Problem:
         return self.test.feasible.problem
 
-    @property
-    def _hands_over(self) -> bool:
-        return self.axes.ndim == 2
-
     def _metric(self) -> Array | LimitedMemory:
         if self.axes.ndim == 2:
             return self.axes
@@ -135,7 +130,8 @@ class Descent(Solver):
         if is_at_the_guess and self.problem.axes is not None:
             self.axes, self.stage, self.is_fresh = self.problem.axes, "step", False
             return
-        scale = np.minimum(SAME_UNIT * sizes, sizes.max(initial=0.0))
+        # Variables whose sizes are alike are taken to have the same unit.
+        scale = np.minimum(ORDER * sizes, sizes.max(initial=0.0))
         longest = np.max(np.abs(self.gradient) * scale**2 / sizes, where=sizes > 0, initial=0.0)
         scale = scale * (FIRST_STEP / (longest or 1.0)) ** 0.5
         self.axes = np.diag(scale)[:, scale > 0] if len(scale) <= DENSE_LIMIT else scale
@@ -161,13 +157,12 @@ class Descent(Solver):
         if not predicted > goal:
             self.stage = "test"
             return
-        blurred = CENTRAL_BELOW * len(self.x) * noise
-        if not (self.is_fresh or predicted > (noise if self.is_central else blurred)):
-            yield from self._recover(is_blurred=True)
+        # The errors of forward differences alone predict a decrease of about m times the noise.
+        if not (self.is_fresh or predicted > noise * (1 if self.is_central else ORDER * len(self.x))):
+            yield from self._recover()
             return
-        self.is_central &= predicted < CENTRAL_BELOW * blurred
         x, value, length = yield from line_search(
-            self._known, self.x, self.value, direction, -predicted, noise, not self._hands_over
+            self._known, self.x, self.value, direction, -predicted, noise
         )
         step, decrease, before = x - self.x, self.value - value, self.gradient
         self.x, self.value = x, value
@@ -175,19 +170,21 @@ class Descent(Solver):
             yield from self._recover()
             return
         self.axes = self.axes * (length**0.5 if self.is_fresh else 1.0)
-        if self.test.noise.is_stale(value):
-            yield from self.test.noise.measure(self._known, x, value, self._probe_axes())
         if (yield from self._differentiate()):
             self._update_metric(step, before)
             self._update_roughness(step, before, decrease)
-        if self.roughness > KINKED and self._hands_over:
-            yield from self._hand_over()
+        if self.roughness > KINKED and self.axes.ndim == 2:
+            yield from self._switch_to_cuts()
 
-    def _hand_over(self) -> Asking[None]:
+    def _finds_more_noise(self) -> Asking[bool]:
+        assumed = self._noise
+        yield from self.test.noise.measure(self._known, self.x, self.value, self._probe_axes())
+        return self._noise > ORDER * assumed
+
+    def _switch_to_cuts(self) -> Asking[None]:
         """The steps have met kinks, unless it was noise or a curved valley."""
-        assumed, self.roughness = self._noise, 0.0
-        yield from self.test.noise.measure(self._known, self.x, self.value, self.axes)
-        if self._noise > 10 * assumed and self.test.noise.exceeds_rounding(self.value):
+        self.roughness = 0.0
+        if (yield from self._finds_more_noise()) and self.test.noise.exceeds_rounding(self.value):
             yield from self._differentiate()
         elif (yield from self.test.start_cuts(self.x, self.value, self.axes, self.decrease)):
             self.stage = "cuts"
@@ -195,7 +192,7 @@ class Descent(Solver):
     def _differentiate(self) -> Asking[bool]:
         """Take the gradient at x. Where the cost fails all around, the test takes over."""
         known, steps = self._known, self._probe_axes() * 2 * self._noise**0.5
-        steps = 3 * steps if self.is_central else steps
+        steps = SIGNIFICANT / 2 * steps if self.is_central else steps
         found = yield from differentiate(known, self.x, self.value, steps, self.is_central)
         if not np.isfinite(found.gradient).all():
             self.stage = "test"
@@ -215,48 +212,40 @@ class Descent(Solver):
             return
         change = change - before * max(DAMPING + float(step @ change) / slope, 0.0)
         if self.axes.ndim == 2:
-            # BFGS soon corrects axes that are too long, and only slowly those that are too short. So all
-            # grow when the cost curved less than expected: self-scaling, in one direction only.
-            surprise = float(np.sum((inverse(self.axes) @ step) ** 2) / (step @ change))
-            surprise /= USUAL_SURPRISE if self._hands_over and self.updates > EARLY * len(step) else 1.0
-            self.axes = bfgs_update(self.axes * np.fmin(np.fmax(surprise, 1.0), 100.0) ** 0.5, step, change)
+            # Oren and Luenberger's self-scaling, but only upward: BFGS soon corrects axes that are too long.
+            growth = np.linalg.norm(inverse(self.axes) @ step) / np.sqrt(step @ change)
+            self.axes = bfgs_update(self.axes * np.fmin(np.fmax(growth, 1.0), ORDER), step, change)
         else:
             self.steps = np.vstack([self.steps, step])[-MEMORY:]
             self.changes = np.vstack([self.changes, change])[-MEMORY:]
-        self.is_fresh, self.updates = False, self.updates + 1
+        self.is_fresh = False
 
     def _update_roughness(self, step: Array, before: Array, decrease: float) -> None:
         first, last = float(step @ before), float(step @ self.gradient)
-        miss = abs(decrease + (first + last) / 2) - 2 * (len(step) * self._noise * decrease) ** 0.5
-        miss = max(miss, 0.0) / max(abs(last - first), 2 * miss, 1e-300)
+        miss = abs(decrease + (first + last) / 2)
+        miss /= max(abs(last - first), 2 * miss, TINY**2)
         # A line search ends on a straight piece only in front of a kink.
-        is_straight = max(abs(last - first), abs(decrease + first)) < -0.01 * first
+        is_straight = max(abs(last - first), abs(decrease + first)) < -first / ORDER**2
         self.roughness += ((0.5 if is_straight else miss) - self.roughness) / KINK_MEMORY
-        self.decrease += (decrease - self.decrease) / 3
+        self.decrease = (self.decrease + decrease) / 2
 
-    def _recover(self, is_blurred: bool = False) -> Asking[None]:
+    def _recover(self) -> Asking[None]:
         """No step lowers the cost. Noise may have spoilt the gradient; if not, the test decides."""
-        assumed, noise = self._noise, self.test.noise
+        noise = self.test.noise
         self.stage = "test"
         if self.is_central:
             # Central differences resolve more than one value does, so their last step needs no decrease.
             point = self.x + self.test.feasible.step(self.x, self.gradient, self._metric())
             point = self._known.nearest(point)
-            highest = min(self.value + SIGNIFICANT / 2 * assumed, self.start_value)
+            highest = min(self.value + SIGNIFICANT / 2 * self._noise, self.start_value)
             if (value := (yield from value_at(point, tentative=True))) < highest:
                 self.x, self.value = point, value
-            return
-        if not noise.is_current(self.value):
-            yield from noise.measure(self._known, self.x, self.value, self._probe_axes())
-        if self._noise > 10 * assumed and self.is_fresh:
-            self.stage = "start"
-        elif self._noise > 10 * assumed:
+        elif not noise.is_current(self.value) and (yield from self._finds_more_noise()):
             yield from self._differentiate()
-        elif noise.exceeds_rounding(self.value) or (is_blurred and self.axes.ndim == 1):
-            # With many variables even rounding adds up, and the test has no model to improve x with.
+        elif noise.exceeds_rounding(self.value):
             self.is_central = True
             yield from self._differentiate()
-        elif not self._hands_over:
+        elif self.axes.ndim == 1:
             yield from self._step_off_the_kink()
 
     def _step_off_the_kink(self) -> Asking[None]:
@@ -265,10 +254,10 @@ class Descent(Solver):
         step = self.test.feasible.step(self.x, before, self._metric())
         # The share of the step that a difference spans.
         span: float = 2 * (self._noise / max(float(-before @ step), self._noise)) ** 0.5
-        if CLEARANCE * span > 1 or self.kinks_left == MOST_KINKS:
+        if CLEARANCE * span > 1 or self.escapes == MOST_TRIES:
             return
-        point = self._known.nearest(self.x + step * max(LEAST_CLEARANCE, CLEARANCE * span))
-        self.kinks_left += 1
+        point = self._known.nearest(self.x + step * max(1 / FAR, CLEARANCE * span))
+        self.escapes += 1
         # Any higher, the coarser rounding there would pass for noise.
         if ((value := (yield from value_at(point, tentative=True))) - self.value) * ROUNDING < self._noise:
             if not self.kink or self.value < self.kink["value"]:
@@ -286,7 +275,7 @@ class Descent(Solver):
         outcome = yield from self.test.run(self.x, self.value, self.start_value, axes, self.problem.tol)
         self.x, self.value, self.axes = outcome.x, outcome.value, outcome.axes
         self.steps = self.changes = self.steps[:0]
-        self.is_fresh, self.kinks_left, self.kink = False, 0, {}
+        self.is_fresh, self.escapes, self.kink = False, 0, {}
         if outcome.termination is not None:
             # A run that is resumed with another tol gets a test of its own.
             self.stage = "test"

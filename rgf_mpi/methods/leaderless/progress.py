@@ -6,8 +6,8 @@ from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
 from rgf_mpi.methods.leaderless import constants as c
 from rgf_mpi.methods.leaderless.tracking import Agreed
+from rgf_mpi.numerics.diagnosis import check_divergence
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.termination import check_divergence
 
 ACCURATE, IDLE = "the agents' steps promised little more", "the agents had stopped gaining"
 

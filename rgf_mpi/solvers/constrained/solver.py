@@ -9,12 +9,12 @@ from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.status import EVALUATIONS, Status, Termination
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import DEFAULT_GOAL, PRECISION
+from rgf_mpi.numerics.diagnosis import check_divergence
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.messages import Findings, conclude
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.queries import answer, ask
 from rgf_mpi.numerics.requests import Asking, Request, relayed
-from rgf_mpi.numerics.termination import check_divergence
 from rgf_mpi.solvers.base import Solver
 from rgf_mpi.solvers.constrained import constants as c
 from rgf_mpi.solvers.constrained import qp

@@ -11,14 +11,14 @@ from collections.abc import Callable
 import numpy as np
 
 from rgf_mpi.core.types import Array
-from rgf_mpi.solvers.gauss_newton import constants as c
+from rgf_mpi.numerics.constants import MOST_ITERATIONS, ORDER, REFINEMENTS, ROUNDING
 
-# The nugget is the noise in the residuals, over their curvature. Rounding alone gives about this.
-LEAST_NUGGET = 1e-16
+# Points beyond the m + 1 that determine a Jacobian: two more Jacobians' worth, but a message stays small.
+_MOST_EXTRA_POINTS = 40
+# The nugget is the noise in the residuals, over their curvature. Its square may change by these factors.
 _NUGGET_FACTORS = np.logspace(-8, 8, 33)
 # These keep factorisations defined where points coincide, or no point tells about some direction.
 _JITTER, _LEAST_PIVOT, _RIDGE = 1e-6, 1e-9, 1e-14
-_MOST_DAMPINGS = 30
 
 # For a gradient g, and axes A with A Aᵀ the inverse Hessian: the feasible step that minimises the quadratic.
 Subproblem = Callable[[Array, Array], Array]
@@ -35,7 +35,7 @@ def most_useful(displacements: Array, nugget: float, pause: Callable[[], object]
         pivot = left[chosen[-1]]
         left = left - np.outer(left @ pivot, pivot) / max(pivot @ pivot, np.finfo(float).tiny)
     ranked = list(dict.fromkeys([*chosen, *np.argsort(squares, kind="stable").tolist()]))
-    return ranked[: dim + min(c.EXTRA_POINTS_A_VARIABLE * (dim + 1), c.MOST_EXTRA_POINTS)]
+    return ranked[: dim + min(2 * (dim + 1), _MOST_EXTRA_POINTS)]
 
 
 class Interpolation:
@@ -71,9 +71,10 @@ class Interpolation:
             return self.nugget
         variances = 1 + self._share_of_noise * (_NUGGET_FACTORS[:, None] - 1)
         deviances = len(squares) * np.log((squares / variances).mean(axis=1)) + np.log(variances).sum(axis=1)
-        plausible = _NUGGET_FACTORS[deviances <= deviances.min() + c.PLAUSIBLE]
-        factor = np.clip(c.NOISE_FADES, plausible.min(), plausible.max())
-        return max(self.nugget * float(np.sqrt(factor)), LEAST_NUGGET)
+        # It changes no more than Akaike's criterion demands.
+        plausible = _NUGGET_FACTORS[deviances <= deviances.min() + 2]
+        factor = np.clip(1.0, plausible.min(), plausible.max())
+        return max(self.nugget * float(np.sqrt(factor)), ROUNDING)
 
 
 def axes_of(hessian: Array) -> Array:
@@ -124,9 +125,9 @@ class Model:
         return 2 * products @ jacobian, 2 * jacobian.T @ self._gram @ jacobian + second_order
 
     def step(self, solve: Subproblem, size: Array, radius: float) -> Array:
-        """The best of a Gauss-Newton step, and of Newton's steps on the model from there."""
+        """The best of a Gauss-Newton step and of Newton's steps on the model, which follow a valley."""
         steps = [_damped(solve, 2 * self._gram[0, 1 : len(size) + 1], self.hessian, size, radius)]
-        for _ in range(c.MODEL_STEPS if len(self._contrasts) else 0):
+        for _ in range(REFINEMENTS if len(self._contrasts) else 0):
             gradient, hessian = self._derivatives(steps[-1])
             steps.append(_damped(solve, gradient - hessian @ steps[-1], hessian, size, radius))
         return max(steps, key=self.decrease)
@@ -139,13 +140,14 @@ def _damped(solve: Subproblem, gradient: Array, hessian: Array, size: Array, rad
     if not (0 < most < np.inf and np.isfinite(hessian).all()):
         return np.zeros_like(size)
 
-    damping = _RIDGE * most
-    for _ in range(_MOST_DAMPINGS):
+    # As in Moré (1978), the step may exceed the radius by a tenth.
+    damping, slack = _RIDGE * most, 1 + 1 / ORDER
+    for _ in range(MOST_ITERATIONS):
         axes = axes_of(hessian + np.diag(damping / size / size))
         step = solve(gradient, axes)
-        if not (length := float(np.linalg.norm(step / size))) > radius * 1.05:
+        if not (length := float(np.linalg.norm(step / size))) > radius * slack:
             break
         # Newton's method on the secular equation (Nocedal and Wright, algorithm 4.3).
         slope = np.linalg.norm((step / size / size) @ axes)
-        damping = min(max(damping + (length / slope) ** 2 * (length / radius - 1), 1.1 * damping), most)
+        damping = min(max(damping + (length / slope) ** 2 * (length / radius - 1), slack * damping), most)
     return step

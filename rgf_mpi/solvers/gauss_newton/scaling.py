@@ -6,12 +6,12 @@ import numpy as np
 
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
+from rgf_mpi.numerics.constants import FAR, ORDER
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.scaling import scales
-from rgf_mpi.solvers.gauss_newton import constants as c
 
-# In the mean of the logarithms, a variable without an effect counts as one with this share of the largest.
-_LEAST_EFFECT = 1e-6
+# A size falls by at most this factor in an iteration, so that a variable can pass through 0.
+_FADES = 0.9
 
 
 class Scaling(Stored):
@@ -30,8 +30,8 @@ class Scaling(Stored):
         magnitude = np.minimum(self._problem.magnitudes(x), self._widths)
         largest_term = max(np.sqrt(value), (self.column_norms * magnitude).max())
         scale = scales(self._problem, x, largest_term / self.column_norms, fixed=1.0)
-        least = np.maximum(magnitude, scale / c.SIZE_RANGE)
-        self.size = np.clip(c.SIZE_FADES * self.size, least, scale * c.SIZE_RANGE)
+        least = np.maximum(magnitude, scale / ORDER**2)
+        self.size = np.clip(_FADES * self.size, least, scale * ORDER**2)
 
     @property
     def units(self) -> Array:
@@ -39,6 +39,6 @@ class Scaling(Stored):
         effects = self.column_norms * self.size
         if not effects.any():
             return self.size
-        logs = np.log(effects + _LEAST_EFFECT * effects.max())
+        logs = np.log(effects + effects.max() / FAR**2)
         factors: Array = np.exp((logs.mean() - logs) / 2)
-        return self.size * np.clip(factors, 1 / c.MOST_RESCALING, c.MOST_RESCALING)
+        return self.size * np.clip(factors, 1 / ORDER, ORDER)

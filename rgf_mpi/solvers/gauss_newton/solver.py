@@ -1,6 +1,7 @@
 """The trust region: one evaluation an iteration, and new differences only when a step fails or x is at rest.
 
-The outline is that of DFO-LS (Cartis, Fiala, Marteau and Roberts, arXiv 1804.00154).
+The outline is that of DFO-LS (Cartis, Fiala, Marteau and Roberts, arXiv 1804.00154). Lengths are in units of
+each variable's size.
 """
 
 from typing import ClassVar
@@ -11,15 +12,24 @@ from rgf_mpi.core.errors import AgentError
 from rgf_mpi.core.sets import is_within
 from rgf_mpi.core.status import Termination
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import SIGNIFICANT
+from rgf_mpi.numerics.constants import MOST_TRIES, ORDER, PRECISION, ROUNDING, SIGNIFICANT, TINY
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, value_at
 from rgf_mpi.numerics.termination import TerminationTest
 from rgf_mpi.solvers.base import Solver
-from rgf_mpi.solvers.gauss_newton import constants as c
-from rgf_mpi.solvers.gauss_newton.model import LEAST_NUGGET, Interpolation, Model, axes_of, most_useful
+from rgf_mpi.solvers.gauss_newton.model import Interpolation, Model, axes_of, most_useful
 from rgf_mpi.solvers.gauss_newton.scaling import Scaling
 from rgf_mpi.solvers.residuals import evaluate_and_keep, inner_products
+
+# The bounds on the ratio of actual to predicted decrease, as in DFO-LS. The radius halves or doubles.
+POOR_RATIO, GOOD_RATIO = 0.1, 0.7
+# A column of the Jacobian is stale if it is less accurate than a difference over this many radii. A poor step
+# then says little about the radius, which shrinks only by the second factor.
+STALE, SHRINK_IF_STALE = 3.0, 0.8
+# A trial that is this much higher than all points of the model shows growth that no quadratic can follow.
+OUTLIER = 1e4
+# A predicted decrease under this share of F moves x by about 1e-5 standard errors.
+LEAST_DECREASE = 1e-12
 
 
 class GaussNewton(Solver):
@@ -52,7 +62,7 @@ class GaussNewton(Solver):
         # These mirror the residuals that the agents keep. A point that the model must not use has value inf.
         self._points, self._values, self._incumbent = np.empty((0, len(self.x))), np.empty(0), 0
         self._scaling = Scaling(problem)
-        self._radius, self._nugget = c.FIRST_RADIUS, LEAST_NUGGET
+        self._radius, self._nugget = 1.0, ROUNDING
         # Whether the last step was poor, and whether differences have been taken since.
         self._is_doubted = self._is_fresh = False
         self._is_free = problem.lower < problem.upper
@@ -65,14 +75,14 @@ class GaussNewton(Solver):
         model, size = (yield from self._fit()), self._scaling.size
         step = model.step(self._feasible_step, size, self._radius)
         length, predicted = float(np.linalg.norm(step / size)), model.decrease(step)
-        is_at_rest = self._is_negligible(predicted, model) or length < c.LEAST_STEP
+        is_at_rest = self._is_negligible(predicted, model) or length < PRECISION / ORDER
 
         # A difference of this length has as much noise as truncation error.
-        shortest = max(np.sqrt(self._nugget), c.SHORTEST_DIFFERENCE)
+        shortest = max(self._nugget**0.5, ORDER * ROUNDING**0.5)
         reach = self._radius if self._is_doubted and not is_at_rest else length
-        stale = self._is_free & (model.errors > max(c.STALE * reach, c.WORTH_RENEWING * shortest))
+        stale = self._is_free & (model.errors > max(STALE * reach, ORDER * shortest))
         if (is_at_rest or self._is_doubted) and stale.any() and not self._is_fresh:
-            yield from self._renew(model, stale, max(c.DIFFERENCE_SHARE * min(reach, 1.0), shortest))
+            yield from self._take_differences(stale, max(min(reach, 1.0) / ORDER, shortest) * model.units)
         elif is_at_rest:
             return (yield from self._confirm(model))
         else:
@@ -85,7 +95,8 @@ class GaussNewton(Solver):
 
     def _start(self) -> Asking[None]:
         yield from self._evaluate(self.x[None], tentative=False)
-        yield from self._take_differences(self._is_free, c.FIRST_DIFFERENCE * self._scaling.size)
+        # The first differences are long, so that they mean something under noise that is not yet known.
+        yield from self._take_differences(self._is_free, self._scaling.size / ORDER)
         if not self.value < np.inf:
             raise AgentError(
                 "some agent's cost fails at the start and all around it. Start where every cost works."
@@ -106,21 +117,14 @@ class GaussNewton(Solver):
         self._points, self._values = np.vstack([self._points, points]), np.append(self._values, values)
         return values
 
-    def _renew(self, model: Model, stale: "np.ndarray", spacing: float) -> Asking[None]:
-        x, lengths = self.x, spacing * model.units
-        yield from self._take_differences(stale, lengths)
-        if stale.sum() > 1:
-            # Only a point too many can show whether the differences are mostly noise.
-            variable = int(np.where(stale, model.errors, 0.0).argmax())
-            yield from self._evaluate(self._beside(x, variable, lengths[variable])[-1:])
-
     def _take_differences(self, variables: "np.ndarray", lengths: Array) -> Asking[None]:
+        """A difference that fails is tried on the other side, and then shorter."""
         x, left = self.x, np.flatnonzero(variables)
-        for attempt in range(c.DIFFERENCE_TRIES):
+        for attempt in range(MOST_TRIES):
             if not len(left):
                 break
             shortenings, side = divmod(attempt, 2)
-            points = [self._beside(x, int(j), lengths[j] / 10**shortenings)[-side] for j in left]
+            points = [self._beside(x, int(j), lengths[j] / ORDER**shortenings)[-side] for j in left]
             left = left[np.isinf((yield from self._evaluate(np.array(points))))]
         self._is_fresh = True
 
@@ -136,20 +140,15 @@ class GaussNewton(Solver):
         return np.array(sorted(ends, key=lack_of_room) or [x])
 
     def _fit(self) -> Asking[Model]:
-        """Drop the points that are least useful. If the noise is not what was assumed, fit once more."""
+        """Drop the points that are least useful, and estimate the noise for the next fit."""
         units = self._scaling.units
         others = np.flatnonzero(np.isfinite(self._values) & (np.arange(len(self._values)) != self._incumbent))
         useful = most_useful((self._points[others] - self.x) / units, self._nugget, self.problem.pause)
         kept = [self._incumbent, *others[useful]]
         self._points, self._values, self._incumbent = self._points[kept], self._values[kept], 0
-        for _ in range(2):
-            interpolation = Interpolation((self._points[1:] - self.x) / units, self._nugget)
-            gram, count = yield from inner_products(kept, interpolation.weights)
-            self._nugget = interpolation.likeliest_nugget(gram.diagonal()[len(units) + 1 :])
-            if 0.1 <= self._nugget / interpolation.nugget < 10:
-                break
-            kept = list(range(len(kept)))
-            self._radius = max(self._radius, c.RADIUS_AFTER_NOISE * np.sqrt(self._nugget))
+        interpolation = Interpolation((self._points[1:] - self.x) / units, self._nugget)
+        gram, count = yield from inner_products(kept, interpolation.weights)
+        self._nugget = interpolation.likeliest_nugget(gram.diagonal()[len(units) + 1 :])
         model = Model(interpolation, gram, units, max(count, 1))
         self._scaling.column_norms = model.column_norms
         return model
@@ -157,31 +156,29 @@ class GaussNewton(Solver):
     def _is_negligible(self, predicted: float, model: Model) -> bool:
         tol = self.problem.tol
         goal = max(self._test.goal(self.value, self._start_value, tol) if tol else 0.0, model.noise)
-        return not predicted > max(c.LEAST_DECREASE * self.value, c.SHARE_OF_GOAL * goal)
+        return not predicted > max(LEAST_DECREASE * self.value, goal / ORDER)
 
     def _try(self, step: Array, length: float, predicted: float, is_stale: bool) -> Asking[None]:
         before, highest = self.value, self._values.max()
         (value,) = yield from self._evaluate(self.problem.nearest(self.x + step)[None])
-        if value > c.OUTLIER * highest:
+        if value > OUTLIER * highest:
             self._values[-1] = np.inf
         ratio = (before - value) / predicted
-        self._is_doubted, self._is_fresh = ratio <= c.POOR_RATIO, False
+        self._is_doubted, self._is_fresh = ratio <= POOR_RATIO, False
         if self._is_doubted:
-            is_excused = is_stale and value < c.BLOW_UP * before
-            self._radius = length * (c.SHRINK_IF_STALE if is_excused else c.SHRINK)
+            # A stale Jacobian does not explain residuals that have grown by an order of magnitude.
+            self._radius = length * (SHRINK_IF_STALE if is_stale and value < ORDER**2 * before else 0.5)
         else:
-            self._radius = max(c.SHRINK * self._radius, length * (c.GROW if ratio > c.GOOD_RATIO else 1.0))
+            self._radius = max(self._radius / 2, length * (2 if ratio > GOOD_RATIO else 1))
 
     def _confirm(self, model: Model) -> Asking[Termination | None]:
         test, free, before, size = self._test, self._is_free, self.value, self._scaling.size
         # A variable without an effect is probed over its size.
-        least = np.diag(max(c.LEAST_DECREASE * self.value, np.finfo(float).tiny ** 0.5) / size / size)
+        least = np.diag(max(LEAST_DECREASE * self.value, TINY) / size / size)
         # The model's errors would tie it to the others, and no axis would then show that it is flat.
         matters = model.hessian.diagonal() * size**2 > test.goal(self.value, self._start_value, None)
         hessian = model.hessian * (np.outer(matters, matters) | np.eye(len(size), dtype=bool))
         axes = np.eye(len(size))[:, free] @ axes_of((hessian + least)[np.ix_(free, free)])
-        if (excess := model.noise / test.noise.at(self.value)) > c.NOISE_EXCESS:
-            yield from test.noise.measure(self.problem, self.x, self.value, axes * np.sqrt(excess))
         # At a kink or a hidden constraint the test's cuts do better than our steps, and so go on.
         goes_on, cuts = self.value > self._value_to_beat, test.planes.count
         outcome = yield from test.run(
@@ -191,7 +188,6 @@ class GaussNewton(Solver):
         has_cut = test.planes.count != cuts and test.planes.contradicted <= len(self.x)
         self._value_to_beat = 2 * outcome.value - before if has_cut else np.inf
         if outcome.termination is None and not np.array_equal(outcome.x, self.x):
-            self._radius = max(self._radius, float(np.linalg.norm((outcome.x - self.x) / size)))
             self._is_doubted, self._is_fresh = True, False
             yield from self._evaluate(outcome.x[None])
         return outcome.termination

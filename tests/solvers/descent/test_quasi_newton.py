@@ -47,9 +47,9 @@ def answer(solver, cost):
     return list(points)
 
 
-def solve(cost, x0, budget=1000, kind=Descent, **options):
+def solve(cost, x0, budget=1000, **options):
     """The budget is in units of m + 1. Only at the end of an iteration is the solver's x up to date."""
-    solver, points = kind(problem_of(x0, **options)), []
+    solver, points = Descent(problem_of(x0, **options)), []
     while not isinstance(end := solver.ask(), Termination):
         if len(points) >= budget * (len(x0) + 1) and not solver._replies:
             break
@@ -223,16 +223,12 @@ def test_a_solver_that_is_stored_again_and_again_asks_for_the_same_bits(cost, op
         if isinstance(unbroken.ask(), Termination):
             break
         if count % 7 == 0:
-            resumed = unpack(pack(resumed, "solver"), Descent(problem))
+            resumed.ask()
+            state, resumed = unpack(pack(resumed.state(), "solver")), Descent(problem)
+            assert resumed.replay(state)
         assert np.array_equal(answer(unbroken, cost), answer(resumed, cost))
     assert resumed.x.tobytes() == unbroken.x.tobytes()
     assert count > 10
-
-
-class WithoutHandOver(Descent):
-    """As the outer iteration of rgf descends."""
-
-    HANDS_OVER_TO_CUTS = False
 
 
 @pytest.fixture
@@ -241,12 +237,11 @@ def generated(monkeypatch):
     return importlib.import_module("generated")
 
 
-def judged(generated, problem, kind=Descent):
+def judged(generated, problem):
     options = problem.options
     result = solve(
         lambda x: problem.costs[0](x) + problem.costs[1](x),
         problem.x0,
-        kind=kind,
         lower=np.array([-np.inf if low is None else low for low, _ in options.get("bounds", [(None, None)])]),
         project=options.get("project"),
         tol=options["tol"],
@@ -255,12 +250,12 @@ def judged(generated, problem, kind=Descent):
 
 
 @pytest.mark.parametrize(
-    ("family", "seed", "kind"),
-    [("penalty", 20029, Descent), ("valley", 50021, WithoutHandOver), ("penalty", 50005, WithoutHandOver)],
+    ("family", "seed"),
+    [("penalty", 20029), ("valley", 50021), ("penalty", 50005)],
     ids=["no plateau", "no rounded variable", "no lost variable"],
 )
-def test_a_start_on_a_steep_wall_is_left(generated, family, seed, kind):
-    assert "solved" in judged(generated, generated.FAMILIES[family](seed), kind)
+def test_a_start_on_a_steep_wall_is_left(generated, family, seed):
+    assert "solved" in judged(generated, generated.FAMILIES[family](seed))
 
 
 @pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 7), marks=pytest.mark.slow)], ids=str)

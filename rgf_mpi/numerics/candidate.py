@@ -1,0 +1,130 @@
+"""A point under the termination test, with its metric and the tolerances that it is held to."""
+
+import numpy as np
+
+from rgf_mpi.core.types import Array
+from rgf_mpi.numerics.constants import (
+    CLEAR_OF_NOISE,
+    DEFAULT_GOAL,
+    DEFAULT_TOL,
+    DENSE_LIMIT,
+    FAR,
+    NOISY_TOL,
+    ORDER,
+    PRECISION,
+    ROUNDING,
+    SIGNIFICANT,
+)
+from rgf_mpi.numerics.differences import sizes
+from rgf_mpi.numerics.feasible import FeasibleSet
+from rgf_mpi.numerics.metric import radii
+from rgf_mpi.numerics.noise import Noise
+from rgf_mpi.numerics.poll import Poll, poll
+from rgf_mpi.numerics.problem import Problem
+from rgf_mpi.numerics.requests import Asking
+
+
+class Candidate:
+    """The test moves x to lower points as it finds them, and the tolerances follow."""
+
+    def __init__(
+        self,
+        feasible: FeasibleSet,
+        noise: Noise,
+        x: Array,
+        value: float,
+        start_value: float,
+        tol: float | None,
+        share: float,
+    ) -> None:
+        """tol refers to that share of the decrease since the start."""
+        self.feasible, self.noise = feasible, noise
+        self.x, self.value, self.tested_value = x, value, value
+        self.start_value, self.tol, self.share = start_value, tol, share
+        self.free = self.problem.lower < self.problem.upper
+        self.axes: Array = self.free.astype(float)
+        # The share of the goal that probes are made for, and the least that they rise by.
+        self.zoom, self.least_level = 1.0, 0.0
+
+    @property
+    def problem(self) -> Problem:
+        return self.feasible.problem
+
+    @property
+    def deviation(self) -> float:
+        return self.noise.at(self.value)
+
+    @property
+    def decrease(self) -> float:
+        return self.start_value - self.value
+
+    @property
+    def scale(self) -> float:
+        """What tolerances are shares of."""
+        return self.share * max(self.decrease, 0.0)
+
+    @property
+    def goal(self) -> float:
+        """The error that the test tries to prove."""
+        return (self.tol or DEFAULT_GOAL) * self.scale
+
+    @property
+    def allowed(self) -> float:
+        """The largest error of a success."""
+        if self.is_noisy:
+            return (self.tol or NOISY_TOL) * self.scale
+        return max((self.tol or DEFAULT_TOL) * self.scale, PRECISION * abs(self.value))
+
+    @property
+    def resolution(self) -> float:
+        """The least rise that probes measure. Heavy noise lowers it, so that they keep to the region seen."""
+        clear = CLEAR_OF_NOISE * self.deviation
+        if self.decrease > clear / ORDER:
+            clear = min(max(self.decrease, clear) / ORDER, clear)
+        return max(clear, self.least_level)
+
+    @property
+    def level(self) -> float:
+        """How far probes rise."""
+        return max(self.zoom * self.goal / 2, self.resolution)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether the cost has more noise than double precision explains, and enough to matter."""
+        rounding = self.noise.rounding(max(abs(self.value), abs(self.start_value) * self.share))
+        return self.deviation > max(CLEAR_OF_NOISE * rounding, self.goal / 2 / CLEAR_OF_NOISE)
+
+    @property
+    def reach(self) -> Array:
+        """How far probes go: until the rounding of x would hide the level, or half of x's digits are lost."""
+        clear = self.level / CLEAR_OF_NOISE / self.noise.rounding(self.value)
+        return sizes(self.problem, self.x) * min(max(clear, FAR), float(ROUNDING**-0.5))
+
+    @property
+    def has_descended(self) -> bool:
+        least = max(self.zoom * self.goal / 2, SIGNIFICANT * self.deviation, self.least_level)
+        return self.tested_value - self.value > least
+
+    def set_metric(self, axes: Array) -> None:
+        axes = axes if np.isfinite(axes).all() else sizes(self.problem, self.x)
+        if len(self.x) > DENSE_LIMIT:
+            self.axes = radii(axes) * self.free
+        elif axes.ndim == 2 and axes.shape[1] == self.free.sum() and not axes[~self.free].any():
+            self.axes = axes
+        else:
+            self.axes = np.diag(np.where(radii(axes) > 0, radii(axes), 1.0))[:, self.free]
+
+    def move(self, x: Array, value: float) -> None:
+        if value < self.value:
+            self.x, self.value = x, value
+
+    def measure_noise(self) -> Asking[None]:
+        yield from self.noise.measure(self.problem, self.x, self.value, self.axes)
+
+    def poll(self) -> Asking[Poll]:
+        """The poll corrects the length of each axis, and may move x."""
+        level, axes = self.level, self.axes * (2 * self.level) ** 0.5
+        found = yield from poll(self.feasible, self.x, self.value, axes, level, self.deviation, self.reach)
+        self.axes = found.scaled() / (2 * level) ** 0.5
+        self.move(found.x, found.value)
+        return found
