@@ -227,16 +227,21 @@ class CuttingPlanes(Stored):
         if values[0] < self.bound or not self.looks_convex:
             self.bound = -np.inf
 
-    def _polyhedron(self, x: Array, value: float, margin: float, reach: Array, unit: float) -> Polyhedron:
+    def _polyhedron(
+        self, x: Array, value: float, margin: float, reach: Array, unit: float
+    ) -> tuple[Polyhedron, bool]:
         """The unknowns are F − value in that unit, then the coordinates of the step along trust.
 
-        The rows are the cuts, each lowered by its error; the constraints nearby; and a ceiling on F.
+        The rows are the cuts, each lowered by its error; the constraints nearby; and a ceiling on F. Also
+        return whether a row confines x short of its reach, in which case they prove nothing.
         """
         cuts, count = self.cuts, self.trust.shape[1]
         depths = np.maximum(-cuts.heights(x, value), 0.0) + cuts.errors_at(self.centre)
+        # The search goes far afield only once nothing is gained nearby, or x would drift where F is flat.
+        extent = np.minimum(reach, sizes(self.feasible.problem, x) * TRUST ** max(1.0, self.idle - len(x)))
         normals, room = self.feasible.half_spaces(x)
         normals = np.vstack([normals, np.eye(len(x)), -np.eye(len(x))])
-        room, widths = np.concatenate([room, reach, reach]), np.linalg.norm(normals @ self.trust, axis=1)
+        room, widths = np.concatenate([room, extent, extent]), np.linalg.norm(normals @ self.trust, axis=1)
         near = room < widths * GROWTH * (len(depths) + count) ** 0.5
         # Constraints are relaxed a little, since the feasible set may have no interior.
         room = room + widths / 2 / ORDER**2 + FAR * ROUNDING * np.abs(normals) @ np.abs(x)
@@ -249,7 +254,8 @@ class CuttingPlanes(Stored):
         )
         limits = np.concatenate([depths / unit, room[near], [margin / unit]])
         # The ceiling weighs as much as all other rows together.
-        return Polyhedron(rows, limits, np.append(np.ones(len(rows) - 1), len(rows) - 1))
+        region = Polyhedron(rows, limits, np.append(np.ones(len(rows) - 1), len(rows) - 1))
+        return region, bool((extent < reach).any() and near[-2 * len(x) :].any())
 
     def _recentre(self, x: Array, value: float, margin: float, reach: Array) -> None:
         """Find the centre and the gap, try for a bound, and drop the least relevant cut of too many."""
@@ -257,7 +263,7 @@ class CuttingPlanes(Stored):
         if not cuts.of_cost.any():
             self.centre, self.axes = x, self.trust
             return
-        region = self._polyhedron(x, value, margin, reach, unit)
+        region, is_confined = self._polyhedron(x, value, margin, reach, unit)
         u, axes = region.analytic_centre(region.rows[-1] * region.limits[-1] / 2)
         if not np.isfinite(axes).all():
             return
@@ -266,7 +272,7 @@ class CuttingPlanes(Stored):
         self.gap = unit * max(float(region.weights[-1] / multipliers.sum() - u[0]), 0.0)
         self.noise.sensitivity = float(multipliers @ np.abs(cuts.gradients) @ np.abs(x) / multipliers.sum())
         kept = np.ones(count, bool)
-        if len(region.rows) > len(u) and self.looks_convex:
+        if len(region.rows) > len(u) and self.looks_convex and not is_confined:
             kept = self._raise_bound(region, u, value, unit)
         if kept.sum() > _CUTS * (len(u) + 1):
             leverages = np.linalg.norm(region.scaled(u)[:count] @ axes, axis=1)

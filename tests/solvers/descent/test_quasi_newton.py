@@ -101,6 +101,15 @@ def test_a_direction_that_changes_nothing_is_named(cost, status, words, tol):
     assert words in result.message
 
 
+def test_x_does_not_drift_far_along_a_flat_kink():
+    def cost(x):
+        return abs(x[0] + 2 * x[1] - 1) + abs(x[2] - 1) + 1
+
+    ends = np.array([solve(cost, [start, 1, 0]).x for start in (2, 3, 5)])
+    assert max(map(cost, ends)) < 1 + 1e-6
+    assert np.median(np.abs(ends).max(axis=1)) < 2e4
+
+
 def test_probes_stay_near_a_tiny_start():
     result = solve(lambda x: (np.exp(-x[0] / 2e-16) - np.exp(-1.5)) ** 2, [4e-16])
     assert result.x == pytest.approx([3e-16], rel=1e-6, abs=0)
