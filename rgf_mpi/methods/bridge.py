@@ -1,6 +1,7 @@
 """The bridge from a solver at agent 0 to the agents, and the keeper of the best point that they share."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from math import inf, nan
 from time import monotonic
 from typing import Any, ClassVar
@@ -16,7 +17,7 @@ from rgf_mpi.core.types import Array
 from rgf_mpi.methods.base import Totals
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Request
-from rgf_mpi.solvers.base import Solver, Summand
+from rgf_mpi.solvers.base import ReplayError, Solver, Summand
 
 # An announcement is one of these codes; 1 if the sum is known at the incumbent; the incumbent; and then a
 # request's words or a termination's bytes.
@@ -89,8 +90,9 @@ class Bridge(Stored):
         if self.request is not None and (reply := self.summand.reply(self.request)) is not None:
             if self.request.tentative:
                 reply = np.where(np.abs(reply) < _LARGEST_SUMMAND, reply, nan)
-            self._unsent, self.request, self._words = reply, None, None
+            self._unsent = reply
             self._send_a_part()
+            self.request = self._words = None
 
     def _send_a_part(self) -> None:
         part, self._unsent = np.split(self._unsent, [_MOST_NUMBERS])
@@ -199,7 +201,9 @@ class Bridge(Stored):
         if state["summand"] is not None:
             self.summand.restore(state["summand"])
             self.request = None if self._words is None else Request.decode(self._words)
-            if not (self.solver and state["solver"]) or self.solver.replay(state["solver"]):
+            with suppress(ReplayError):
+                if self.solver and state["solver"]:
+                    self.solver.restore(state["solver"])
                 self.restart_at = None
         self.is_solving = False
 

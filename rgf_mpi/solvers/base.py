@@ -49,6 +49,10 @@ def _digest(asked: Request | Termination | None) -> str:
     return digest(asked.encode()) if isinstance(asked, Request) else "the end"
 
 
+class ReplayError(Exception):
+    """A stored iteration asks for other things than it did: the code or the processor has changed."""
+
+
 class Solver(Stored):
     """A subclass defines iterate, and lists in SCHEMA all that one iteration hands to the next.
 
@@ -62,6 +66,7 @@ class Solver(Stored):
         self.x, self.value, self.resolution = problem.start, nan, 0.0
         self._next: Request | Termination | None = None
         self._problem_from_now_on = problem
+        self._before: dict[str, Any] = {}
 
     def iterate(self) -> Asking[Termination | None]:
         """One iteration. A termination ends the run."""
@@ -93,31 +98,29 @@ class Solver(Stored):
         self._digests.append(_digest(self._next))
 
     def state(self) -> dict[str, Any]:
+        if not self._before:
+            self.ask()
         limits = {name: getattr(self.problem, name) for name in _MAY_CHANGE}
         return {"before": self._before, "replies": self._replies, "requests": self._digests, "limits": limits}
 
-    def replay(self, state: Mapping[str, Any]) -> bool:
-        """Repeat the stored iteration under its own limits, and return whether it asks what it asked then.
-
-        It does not if the code or the processor has changed. With new limits, a run that ended goes on.
-        """
+    def restore(self, state: Mapping[str, Any]) -> None:
+        """The stored iteration is replayed under its own limits. Under new ones, an ended run goes on."""
         super().restore(deepcopy(state["before"]))
         self._begin(self.problem._replace(**state["limits"]))
-        for reply, request in zip(state["replies"], state["requests"], strict=False):
-            if self._digests[-1] == request:
+        for index, request in enumerate(state["requests"]):
+            if self._digests[index] != request:
+                raise ReplayError
+            for reply in state["replies"][index : index + 1]:
                 self.tell(reply)
-            else:
-                return False
         now = self._problem_from_now_on
         has_room = now.max_evals > self.problem.max_evals
         if isinstance(self._next, Termination) and (
             now.tol != self.problem.tol or (has_room and self._next.status != Status.CONVERGED)
         ):
             self._next = None
-        return self._digests[: len(state["requests"])] == list(state["requests"])
 
     def restart(self, state: Mapping[str, Any]) -> None:
-        """In place of replay: keep what still holds of that state. problem.guess is the stored point."""
+        """Where restore has failed: keep what still holds of that state. problem.guess is the stored point."""
 
     def close(self) -> None:
         """The run is over."""

@@ -200,12 +200,10 @@ class ExternalSolver(Solver):
         pending = asked.points if isinstance(asked, Request) else None
         return {"points": np.array(self._points), "totals": np.array(self._totals), "pending": pending}
 
-    def replay(self, state: Mapping[str, Any]) -> bool:
+    def restore(self, state: Mapping[str, Any]) -> None:
         """A solver that asks for other points is refused, since only it knows how to go on."""
-        self.restart(state)
-        return True
-
-    def restart(self, state: Mapping[str, Any]) -> None:
         self._record(state["points"], state["totals"])
         self._pending = state["pending"]
         self.ask()
+
+    restart = restore

@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from rgf_mpi.core.status import Status, Termination
+from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array, Integers
 from rgf_mpi.numerics.differences import stencil
@@ -99,7 +100,7 @@ class PrivateDescent(Solver):
 
     def restart(self, state: Mapping[str, Any]) -> None:
         """The rounds that are spent stay spent."""
-        self.restore(state["before"])
+        Stored.restore(self, state["before"])
 
     def _ends(self, x: Array) -> Array:
         lengths = np.minimum(_DIFFERENCE * np.maximum(1, np.abs(x)), self.problem.mu or np.inf)

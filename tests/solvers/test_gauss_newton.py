@@ -137,8 +137,7 @@ def test_a_restored_run_has_the_same_bits(rounds):
     solver, summands = parts(decay, X0)
     drive(solver, summands, rounds)
     new_solver, new_summands = parts(decay, X0)
-    assert new_solver.replay(unpack(pack(solver.state(), "state")))
-    for old, new in zip(summands, new_summands, strict=True):
+    for old, new in zip([solver, *summands], [new_solver, *new_summands], strict=True):
         new.restore(unpack(pack(old.state(), "state")))
     assert drive(new_solver, new_summands) == drive(solver, summands)
     np.testing.assert_array_equal(new_solver.x, solver.x)
