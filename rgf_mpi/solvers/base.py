@@ -120,7 +120,7 @@ class Solver(Stored):
             self._next = None
 
     def restart(self, state: Mapping[str, Any]) -> None:
-        """Where restore has failed: keep what still holds of that state. problem.guess is the stored point."""
+        """Where restore has failed: keep what still holds. problem.guess is the stored point."""
 
     def close(self) -> None:
         """The run is over."""

@@ -146,7 +146,7 @@ def test_overwrite_keeps_the_old_run_if_the_new_cost_fails_at_once(world, shared
     with pytest.raises(AgentError):
         minimize(Recorded(far_bowl, fails_at=0), [0, 0], steps=40, **options)
     assert files() == before
-    minimize(rosenbrock, [0, 0], steps=20, seed=1, **options)
+    minimize(lambda x: (x - 1) @ (x - 1), [0, 0], steps=20, **options)
     assert not any(path.name.endswith("40.npz") for path in files())
     assert result_in(shared_folder)["steps"] == 20
 
