@@ -232,9 +232,7 @@ def test_a_solver_that_is_stored_again_and_again_asks_for_the_same_bits(cost, op
         if isinstance(unbroken.ask(), Termination):
             break
         if count % 7 == 0:
-            resumed.ask()
-            state, resumed = unpack(pack(resumed.state(), "solver")), Descent(problem)
-            assert resumed.replay(state)
+            resumed = unpack(pack(resumed, "solver"), Descent(problem))
         assert np.array_equal(answer(unbroken, cost), answer(resumed, cost))
     assert resumed.x.tobytes() == unbroken.x.tobytes()
     assert count > 10
