@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import GROWTH, ROUNDING, SIGNIFICANT
+from rgf_mpi.numerics.constants import GROWTH, ROUNDING, SIGNIFICANT, TINY
 from rgf_mpi.numerics.metric import inverse, radii
 from rgf_mpi.numerics.noise import Noise
 from rgf_mpi.numerics.problem import Problem
@@ -84,7 +84,7 @@ def stencil(problem: Problem, x: Array, steps: Array) -> Array:
     if problem.mu is not None:
         longest = np.abs(steps) if steps.ndim == 1 else np.abs(steps).max(axis=0)
         steps = steps * (problem.mu / np.maximum(longest, problem.mu))
-    shares = np.abs(steps).T / np.maximum(_SHORTEST * np.abs(x), 1e-150)
+    shares = np.abs(steps).T / np.maximum(_SHORTEST * np.abs(x), TINY)
     shares = shares if steps.ndim == 1 else shares.max(axis=1)
     steps = steps / np.where(shares > 0, np.minimum(shares, 1.0), 1.0)
     steps = steps if steps.ndim == 1 else resolved(problem, x, steps)

@@ -1,12 +1,13 @@
 """The one estimate of how uncertain a value of the cost is."""
 
+from sys import float_info
 from typing import ClassVar
 
 import numpy as np
 
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import CLEAR_OF_NOISE, GROWTH, ROUNDING
+from rgf_mpi.numerics.constants import CLEAR_OF_NOISE, GROWTH, ORDER, ROUNDING
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, values_at
 
@@ -14,6 +15,12 @@ from rgf_mpi.numerics.requests import Asking, values_at
 LINE = np.cumsum([0.0, 1.0, 0.73, 1.31, 0.89, 1.17, 0.61, 1.43, 0.97])
 _LINE_TRIES = 12
 _TINY = 1e-290
+# The standard deviation of rounding to whole numbers.
+UNIFORM = 12**-0.5
+# Values are searched for this many decimal digits. Two of them need the second number to show rounding.
+_DECIMALS, _FEWEST_DECIMALS = 10, 3
+# A few values give a deviation only to within this factor.
+_SPREAD = 4
 
 
 def bulges(lengths: Array, values: Array) -> Array:
@@ -29,15 +36,15 @@ def last_digit(values: Array) -> float:
     if len(values) < 2 or not _TINY < size < 1 / _TINY:
         return 0.0
     fractions, exponents = np.frexp(values[values != 0])
-    digits = np.ldexp(np.abs(fractions), 53).astype(np.int64)
-    binary = float(np.ldexp(digits & -digits, exponents - 53).min())
-    powers = 10.0 ** (np.floor(np.log10(size)) - np.arange(10))
+    digits = np.ldexp(np.abs(fractions), float_info.mant_dig).astype(np.int64)
+    binary = float(np.ldexp(digits & -digits, exponents - float_info.mant_dig).min())
+    powers = 10.0 ** (np.floor(np.log10(size)) - np.arange(_DECIMALS))
     counts = values / powers[:, None]
-    whole = (np.abs(counts - np.rint(counts)) <= 100 * ROUNDING * size / powers[:, None]).all(axis=1)
+    whole = (np.abs(counts - np.rint(counts)) <= ORDER**2 * ROUNDING * size / powers[:, None]).all(axis=1)
     digit = max(binary, float(powers[whole].max(initial=0.0)))
     # Two round values, such as those on either side of a jump, are no sign of rounding.
     distinct = len(np.unique(np.rint(values / digit)))
-    return digit if distinct > 2 or (distinct == 2 and digit < 1e-3 * size) else 0.0
+    return digit if distinct > 2 or (distinct == 2 and digit < size / 10**_FEWEST_DECIMALS) else 0.0
 
 
 def scatter(values: Array) -> float:
@@ -71,7 +78,7 @@ class Noise(Stored):
     def at(self, value: float) -> float:
         """The standard deviation of one value near the incumbent, where the cost is `value`."""
         shrunk = self.size * min(1.0, abs(value) / self.measured_at)
-        return max(shrunk, self.floor, self.digit / 12**0.5, self.rounding(value))
+        return max(shrunk, self.floor, UNIFORM * self.digit, self.rounding(value))
 
     def is_current(self, value: float) -> bool:
         """Whether noise was found where the cost was about this large."""
@@ -87,8 +94,8 @@ class Noise(Stored):
     def _record(self, size: float, value: float) -> None:
         expected = self.size * abs(value) / self.measured_at
         has_stayed = size > 3 * expected > 0
-        # A few values give the size only roughly, so measurements that agree are pooled.
-        if self.at(value) / 4 < size < 4 * self.at(value):
+        # Measurements that agree are pooled.
+        if self.at(value) / _SPREAD < size < _SPREAD * self.at(value):
             size = float(np.hypot(size, self.at(value)) / 2**0.5)
         self.floor = size if has_stayed or self.floor else 0.0
         self.size, self.measured_at = size, max(abs(value), _TINY)

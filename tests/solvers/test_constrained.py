@@ -146,3 +146,22 @@ def test_a_plane_meets_a_ball_or_is_found_to_miss_it(level, status):
     expected = height / 12**0.5 + (1 - height**2) ** 0.5 * across / np.linalg.norm(across)
     assert (end.status, z) == (status, pytest.approx(expected, abs=1e-4))
     assert evaluations < 300
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("coupling", [None, LinearConstraint([1, 1, 1]), LinearConstraint([[0, 0, 0]], 0, 0)])
+def test_repeated_and_idle_constraints_leave_the_subproblem_solvable(coupling):
+    same = [LinearConstraint([[1, 1, 1], [2, 2, 2]], [1, 2], [1, 2]), LinearConstraint([1, 0, 0], ub=0)]
+    agent = {"cost": lambda x: np.sum((x - [3, 2, 0]) ** 2), "constraints": same, "coupling": coupling}
+    end, z, _ = in_one_process(Problem("", np.ones(3), [agent] * 3, None))
+    assert (end.status, z) == ("converged", pytest.approx([0, 1.5, -0.5], abs=1e-7))
+
+
+@pytest.mark.slow
+def test_a_cost_in_single_precision_is_solved():
+    def cost(x, u):
+        return float(np.float32(5 + np.cosh(x[0] - 1) + (u[0] - x[0]) ** 2 + (x[1] - 2) ** 2))
+
+    agent = {"cost": cost, "local": [0.3], "constraints": LinearConstraint([0, 1], ub=1)}
+    end, z, _ = in_one_process(Problem("", np.array([0.2, 0.4]), [agent], None))
+    assert (end.status, z) == ("converged", pytest.approx([1, 1, 1], abs=5e-3))

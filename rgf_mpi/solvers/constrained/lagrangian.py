@@ -95,10 +95,10 @@ class Lagrangian:
 
         A smooth function leaves its tangent with the square of the step, and a kinked one with the step.
         """
-        (long, short), weights = c.SMOOTH_STEPS, np.abs(self._weights)
+        long, short, weights = c.SMOOTH_STEP, c.SMOOTH_STEP**2, np.abs(self._weights)
         misses = np.abs(self._model.misses(np.array([long, -long, short, -short]))) @ weights
         noise = max(goal, SIGNIFICANT * weights @ self._model.errors)
-        return bool(misses[2:].sum() <= (short / long) ** 1.5 * misses[:2].sum() + noise)
+        return bool(misses[2:].sum() <= (short / long) ** (3 / 2) * misses[:2].sum() + noise)
 
 
 def tested(
@@ -106,7 +106,7 @@ def tested(
 ) -> Asking[Outcome]:
     """Run the termination test at x0. error is that of the value there, and tol is a part of decrease."""
     test = TerminationTest(problem)
-    test.noise.floor = error / c.NOISE_MARGIN
+    test.noise.floor = error / SIGNIFICANT
     outcome = yield from test.run(problem.x0, value, value + decrease, metric, problem.tol, trusted=is_fit)
     # What the test says is true of the point at which it ends, and that need not be feasible.
     unmoved = max(test.goal(value, value + decrease, problem.tol), SIGNIFICANT * test.noise.at(value))

@@ -9,8 +9,8 @@ from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import CLEAR_OF_NOISE, ROUNDING, SIGNIFICANT
-from rgf_mpi.numerics.differences import differentiate
-from rgf_mpi.numerics.noise import LINE, last_digit, scatter
+from rgf_mpi.numerics.differences import differentiate, stencil
+from rgf_mpi.numerics.noise import LINE, UNIFORM, last_digit, scatter
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Request, answered
 from rgf_mpi.numerics.scaling import scales
@@ -55,8 +55,8 @@ class Model(Stored):
         self._gauss_newton: Array | None = None
         # Steps, the change of the Jacobian over each, and the error of that.
         self._secants: list[list[Array]] = []
-        # Where the Jacobian was measured, its error, and how it was measured.
-        self._last: list[Array] = []
+        # The last point with differences, the Jacobian there, and their level.
+        self._last = np.empty(0), self.jacobian, 0
 
     @property
     def sizes(self) -> Array:
@@ -72,29 +72,28 @@ class Model(Stored):
     @property
     def errors(self) -> Array:
         """Of each function's value."""
-        return np.asarray(c.NOISE_MARGIN * self._precision * self.magnitudes)
+        return np.asarray(SIGNIFICANT * self._precision * self.magnitudes)
+
+    def measure(self, level: int) -> None:
+        """Take differences at z. The first are central, and so are all under noise."""
+        z, jacobian, taken = self._last
+        if not len(z):
+            self._measure_noise(self._differentiate(taken := 1))
+            z, taken = self.z, 0 if self._is_noisy else 1
+        level = max(level, self._is_noisy)
+        if (step := self.z - z).any() or level > taken:
+            self._differentiate(taken := level)
+        if level > 1:
+            # Secants across a kink mean nothing.
+            self._secants = []
+        elif step.any():
+            secant = [step, self.jacobian - jacobian, 2 * self._jacobian_error]
+            self._secants = [*self._secants[-2 * len(step) :], secant]
+        self._last = self.z, self.jacobian, taken
 
     @property
     def _is_noisy(self) -> bool:
         return bool(self._precision.max() > ROUNDING)
-
-    def measure(self, level: int) -> None:
-        """Take differences at z. Level 0 takes forward ones, and higher levels longer, central ones."""
-        if not self._last:
-            self._measure_noise(self._differentiate(1))
-            self.diagonal *= not self._is_noisy
-            level = max(level, 1)
-        elif np.array_equal(self._last[0], self.z) and level <= self._last[2]:
-            return
-        if self._is_noisy or self._last:
-            before = self.jacobian
-            self._differentiate(max(level, self._is_noisy))
-            if level > 1:
-                self._secants = []
-            elif self._last and (step := self.z - self._last[0]).any():
-                secant = [step, self.jacobian - before, self._jacobian_error + self._last[1]]
-                self._secants = [*self._secants[-2 * len(step) :], secant]
-        self._last = [self.z, self._jacobian_error, np.array(level)]
 
     def misses(self, offsets: Array) -> Array:
         """How far each function is from its tangent, at so many scales along any_direction."""
@@ -105,35 +104,36 @@ class Model(Stored):
 
     def _measure_noise(self, nearby: Array) -> None:
         """So near z, only noise takes a function off its tangent. An exact one pays one evaluation."""
-        least, offsets = CLEAR_OF_NOISE * ROUNDING * (self.magnitudes + self.sizes), c.NOISE_STEP * LINE
+        least, offsets = CLEAR_OF_NOISE * ROUNDING * (self.magnitudes + self.sizes), self._step(0) * LINE
         if not (np.abs(first := self.misses(offsets[1:2])) <= least).all():
-            lines = np.vstack([0 * first, first, self.misses(offsets[2:])]).T
-            noise = np.maximum([*map(scatter, lines)], np.array([*map(last_digit, nearby)]) / 12**0.5)
-            self._precision = np.where(
-                SIGNIFICANT * noise > least, np.minimum(noise / self.magnitudes, c.MOST_NOISE), ROUNDING
-            )
+            lines = np.vstack([np.zeros_like(first), first, self.misses(offsets[2:])]).T
+            noise = np.maximum([*map(scatter, lines)], UNIFORM * np.array([*map(last_digit, nearby)]))
+            precision = np.minimum(noise / self.magnitudes, c.MOST_NOISE)
+            self._precision = np.where(SIGNIFICANT * noise > least, precision, ROUNDING)
 
-    def _steps(self, level: int) -> Array:
-        """The best step grows with the square root of the noise, or its cube root if it is central."""
-        length = self.scales
-        natural = np.where(self.diagonal != 0, self.magnitudes[:, None] / np.abs(self.diagonal), np.inf)
-        natural = np.sqrt(natural.min(axis=0))
-        natural = np.clip(np.where(natural < np.inf, natural, length), *np.outer(c.STEP_RANGE, length))
-        part = max(
-            c.DIFFERENCE_STEPS[level], (c.NOISE_MARGIN * self._precision.max()) ** (1 / 3 if level else 1 / 2)
-        )
-        return np.asarray(part * np.maximum(natural, np.abs(self.z)))
+    def _step(self, level: int) -> float:
+        """The best step is the square root of the error, or its cube root if it is central.
+
+        Where those have not helped, the fifth and the ninth root average over more of the roughness.
+        """
+        return float((SIGNIFICANT * self._precision.max()) ** (1 / (1 + 2**level)))
 
     def _differentiate(self, level: int) -> Array:
         """Return each function's values around z."""
-        functions = self._term.functions
-        asking = differentiate(self.problem, self.z, self.values, self._steps(level), central=level > 0)
-        found = answered(asking, self._around)
+        # A large constant in a function calls for a longer step, and strong curvature for a shorter one.
+        reach = np.sqrt(np.fmin.reduce(self.magnitudes[:, None] / np.abs(self.diagonal)))
+        reach = np.clip(np.where(reach < np.inf, reach, self.scales), *np.outer(c.STEP_RANGE, self.scales))
+        functions, steps = self._term.functions, self._step(level) * np.maximum(reach, np.abs(self.z))
+        found = answered(differentiate(self.problem, self.z, self.values, steps, level > 0), self._around)
         self.jacobian, residuals = np.split(found.gradient, [functions])
         if level:
-            curvatures = found.curvatures[:functions]
-            is_hidden = (np.abs(curvatures) <= self.errors[:, None]) | (found.steps == 0)
-            self.diagonal = np.where(is_hidden, 0, curvatures / found.steps**2)
+            # Curvature within the error is none. A step that a failure has shortened must not make it so.
+            diagonal, whole = (
+                found.curvatures[:functions] / found.steps**2,
+                stencil(self.problem, self.z, steps),
+            )
+            is_none = (np.abs(diagonal) * whole**2 <= self.errors[:, None]) | (found.steps == 0)
+            self.diagonal = np.where(is_none, 0, diagonal)
         else:
             self.jacobian = self.jacobian - self.diagonal * found.steps / 2
         self._jacobian_error = np.outer(self.errors, found.gradient_errors)
@@ -153,15 +153,15 @@ class Model(Stored):
         if self._gauss_newton is not None:
             known, weights = weights[0] * self._gauss_newton, np.append(0, weights[1:])
         matrix = np.diag(weights @ self.diagonal)
-        length = self.scales
         for step, change, error in self._secants:
             miss = weights @ change - matrix @ step
             miss[np.abs(miss) <= np.abs(weights) @ error] = 0
-            if abs(miss @ step) > c.SR1_SKIP * np.linalg.norm(miss * length) * np.linalg.norm(step / length):
+            lengths = np.linalg.norm([miss * self.scales, step / self.scales], axis=1)
+            if abs(miss @ step) > c.SR1_SKIP * lengths.prod():
                 matrix = matrix + np.outer(miss, miss) / (miss @ step)
             else:
                 # Powell's symmetric update. From an exact diagonal, SR1 learns nothing along an axis.
-                along = step / length**2 / np.sum((step / length) ** 2)
+                along = step / (self.scales * lengths[1]) ** 2
                 half = np.outer(miss - miss @ step * along / 2, along)
                 matrix = matrix + half + half.T
         return np.asarray(matrix + known)

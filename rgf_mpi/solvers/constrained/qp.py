@@ -15,12 +15,13 @@ import numpy as np
 from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
+from rgf_mpi.numerics.constants import ROUNDING, SIGNIFICANT
 from rgf_mpi.numerics.queries import Symmetric, ask, query
 from rgf_mpi.numerics.requests import Asking
 from rgf_mpi.solvers.constrained import constants as c
 
 # The longest step that all blocks allow is a minimum, which no sum gives. So they all try these.
-_LENGTHS = np.array([1, 0.99, 0.97, 0.94, 0.9, *0.8 ** np.arange(1, 40)])
+_LENGTHS = 1 / (1 + np.geomspace(2**-10, 2**13, 24))
 
 
 class Quadratic(NamedTuple):
@@ -75,7 +76,7 @@ class Block(Stored):
         def spread(matrix: Array) -> Array:
             return np.insert(matrix, [self._shared] * len(qp.shares), 0.0, axis=-1)
 
-        matrix = spread(spread(qp.hessian + c.PRIMAL_REGULARISATION * np.eye(len(qp.gradient))).T)
+        matrix = spread(spread(qp.hessian + ROUNDING * np.eye(len(qp.gradient))).T)
         matrix[prices], matrix[:, prices] = spread(qp.shares), spread(qp.shares).T
         limits = np.concatenate([qp.limits.high, -qp.limits.low])
         self._finite = finite = np.isfinite(limits)
@@ -105,7 +106,7 @@ class Block(Stored):
         self._primal = primal = self._primal + length * self._direction[0]
         self._positive = slack, excess, multiplier, rest = self._positive + length * self._direction[1]
         (matrix, gradient, rows, limits), public = self._data, self._public
-        stiffness = 1 / (slack / multiplier + excess / rest + c.DUAL_REGULARISATION)
+        stiffness = 1 / (slack / multiplier + excess / rest)
         whole = matrix + (rows.T * stiffness) @ rows
         own, border = whole[public:, public:], whole[public:, :public]
         response = _solved(own, border)
@@ -138,7 +139,7 @@ class Block(Stored):
         return right[: self._public] - right[self._public :] @ response
 
     def _turn(self, public: Array, aim: Array) -> Array:
-        """Take the direction. Return the gap after each length of step, or NaN too near the boundary."""
+        """Take the direction. Return the gap after each length of step, or NaN beyond the boundary."""
         (right, offset), (stiffness, *_, own, response) = self._right_side(aim), self._factors
         primal = np.concatenate([public, _solved(own, right[self._public :]) - response @ public])
         change = stiffness * (self._data[2] @ primal + offset)
@@ -146,7 +147,7 @@ class Block(Stored):
         slacks = [(aim[0] - slack * change) / multiplier, (aim[1] + excess * change) / rest]
         self._direction = [primal, np.array([*slacks, change, -change])]
         moved = self._positive + _LENGTHS[:, None, None] * self._direction[1]
-        inside = (moved >= c.TO_BOUNDARY * self._positive).all(axis=(1, 2))
+        inside = (moved > 0).all(axis=(1, 2))
         return np.where(inside, _products(moved).sum(axis=(1, 2)), np.nan)
 
 
@@ -158,17 +159,17 @@ def _solved(matrix: Array, right: Array) -> Array:
     if not len(matrix):
         return right
     # A stiff row can round the rest of the matrix away, and leave it singular.
-    return np.asarray(np.linalg.solve(matrix + np.diag(c.ROUNDING * np.diag(matrix)), right), np.float64)
+    return np.asarray(
+        np.linalg.solve(matrix + np.diag(SIGNIFICANT * ROUNDING * np.diag(matrix)), right), np.float64
+    )
 
 
 def solve() -> Asking[None]:
     """Leave the solution in the blocks."""
-    length, residual = 0.0, 1.0
+    length = 0.0
     for iteration in range(c.QP_ITERATIONS + 1):
         matrix, right, gap, products = yield from ask(Block.advance, length)
-        if gap <= c.QP_GAP and residual <= c.QP_RESIDUAL:
-            return
-        if iteration == c.QP_ITERATIONS or not np.isfinite(gap + right.sum() + matrix.sum()):
+        if gap <= c.QP_GAP or iteration == c.QP_ITERATIONS or not np.isfinite(right @ matrix).all():
             return
         gaps, uncentred, centred = yield from ask(Block.predict, _solved(matrix, right))
         target = min(np.append(gaps[np.isfinite(gaps)], gap)[0] / gap, 1) ** 3 * gap / products
@@ -177,4 +178,3 @@ def solve() -> Asking[None]:
         if not np.isfinite(gaps).any():
             return
         length = _LENGTHS[np.isfinite(gaps)][0]
-        residual *= 1 - length

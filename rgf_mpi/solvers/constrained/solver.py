@@ -8,7 +8,7 @@ import numpy as np
 from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.status import EVALUATIONS, Status, Termination
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import DEFAULT_GOAL, PRECISION
+from rgf_mpi.numerics.constants import DEFAULT_GOAL, ORDER, PRECISION
 from rgf_mpi.numerics.diagnosis import check_divergence
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.messages import Findings, conclude
@@ -76,9 +76,9 @@ class ConstrainedSolver(Solver):
         self._normal = np.zeros_like(self.x)
         # The least and the greatest cost of an iterate.
         self._range = np.array([inf, -inf])
-        # The trust region's radius, and the largest multiplier, which the penalty must exceed.
-        self._radius, self._multiplier = c.FIRST_RADIUS, 0.0
-        # Of the differences: see DIFFERENCE_STEPS.
+        # The trust region's radius in scales, and the largest multiplier, which the penalty must exceed.
+        self._radius, self._multiplier = 1.0, 0.0
+        # Of the differences: see LEVELS.
         self._level = self._failed_tests = 0
         # Until the end of a step has derivatives: x at its start, and its length.
         self._previous: tuple[Array, float] | None = None
@@ -105,7 +105,7 @@ class ConstrainedSolver(Solver):
                 ratio, _ = yield from self._tried(step, x)
             if ratio >= c.ACCEPTED:
                 if ratio >= c.GOOD:
-                    self._radius = min(max(c.GROW * step.length, self._radius), c.LARGEST_RADIUS)
+                    self._radius = min(max(c.GROW * step.length, self._radius), ORDER)
                 yield from self._accept(x, step.length)
                 return None
             self._radius = c.SHRINK * step.length
@@ -153,7 +153,7 @@ class ConstrainedSolver(Solver):
         actual = self.value - values.cost + self._penalty * (self._violation - violation)
         return actual / self._predicted(step), violation
 
-    def _accept(self, x: Array, length: float = c.FIRST_RADIUS) -> Asking[None]:
+    def _accept(self, x: Array, length: float = 1.0) -> Asking[None]:
         self._previous, self.x = (self.x, length), x
         self.value = float((yield from ask(Agents.accept)))
         check_divergence(self.problem, x, self.value, self._range[1])
@@ -173,8 +173,7 @@ class ConstrainedSolver(Solver):
         while True:
             step = yield from self._subproblem()
             enough = step.violation_reduction > c.PROGRESS * min(self._violation, self._radius)
-            enough &= step.cost_reduction > -self._penalty * step.violation_reduction / 2
-            if step.multiplier < 1 / 2 or enough or self._penalty == largest:
+            if step.multiplier < c.UNMET or enough or self._penalty == largest:
                 self._multiplier = self._penalty * min(step.multiplier, 1 / c.PENALTY_MARGIN)
                 return step
             self._penalty = min(self._penalty * c.PENALTY_RISE, largest)
@@ -224,15 +223,14 @@ class ConstrainedSolver(Solver):
     def _is_negligible(self, step: Step) -> bool:
         if self._violation:
             return not self._predicted(step) > c.LEAST_VIOLATION * self._penalty * self._violation
-        part = c.BEFORE_TEST_OF_A_FIT if self._is_fit else c.BEFORE_TEST
-        return not self._predicted(step) > max(part * self._goal, self._error)
+        return not self._predicted(step) > max(c.BEFORE_TEST * self._goal, self._error)
 
     def _at_rest(self, step: Step) -> Asking[Termination | None]:
         """The models see no way on."""
-        if self._violation and step.multiplier > 1 / 2 and self._level and self._radius >= c.FIRST_RADIUS:
+        if self._violation and step.multiplier > c.UNMET and self._level and self._radius >= 1.0:
             return (yield from self._unless_escaping())
         # The last step changes the cost by little more than rounding, but it doubles the digits of x.
-        if not self._violation and step.length > c.SHORTEST_STEP:
+        if not self._violation and step.length > PRECISION / ORDER:
             values = yield from ask(Agents.try_step, step.x)
             highest = self.value + max(self._error, -2 * step.cost_reduction)
             if not self._violation_of(values) and values.cost <= highest:
@@ -253,7 +251,7 @@ class ConstrainedSolver(Solver):
 
     def _test_or_refine(self) -> Asking[Termination | None]:
         """Test the point. If it fails, go on from a better one, or with longer differences."""
-        self._radius = c.FIRST_RADIUS
+        self._radius = 1.0
         # The test's points need not be feasible, so a run must not end on one.
         if self._failed_tests == c.FAILED_TESTS:
             return _STALLED
@@ -261,7 +259,7 @@ class ConstrainedSolver(Solver):
         if end is None:
             self._failed_tests, self._level = self._failed_tests + 1, max(self._level, 1)
             return None
-        if end.status != Status.STALLED or self._level + 1 == len(c.DIFFERENCE_STEPS):
+        if end.status != Status.STALLED or self._level + 1 == c.LEVELS:
             return end
         self._level += 1
         return None
