@@ -278,11 +278,11 @@ class ConstrainedSolver(Solver):
         value = float(self._merit(merit.value, self._shares))
         if (gap := self.value - value) > max(goal, PRECISION * abs(value), self._error):
             return _STALLED
-        error, unmoved = yield from ask(Agents.test_local, self._size, self._decrease / merit.agents, goal)
-        if isnan(unmoved):
+        local = yield from ask(Agents.test_local, self._size, self._decrease / merit.agents, goal)
+        if isnan(local.unmoved) and not isnan(local.completed):
             yield from self._accept(self.x)
             return None
-        if isnan(error):
+        if isnan(error := local.error):
             return _STALLED
         problem, metric = self.problem._replace(x0=self.x), axes(merit.hessian, self._scales, self._size)
         asking = tested(problem, value, self._error, self._decrease, metric, self._is_fit)

@@ -64,10 +64,11 @@ class Merit(NamedTuple):
 
 
 class LocalTest(NamedTuple):
-    """Each is NaN if some agent has not confirmed its local variables, or has found better ones."""
-
+    # NaN if some agent has not confirmed its local variables; the next, if one has found better ones;
     error: float
-    unmoved: float
+    unmoved: float = 0.0
+    # and this, if failures have kept one from doing either. Then none moves, which the sums would show.
+    completed: float = 0.0
 
 
 class ConstrainedSummand(Summand):
@@ -105,7 +106,7 @@ class ConstrainedSummand(Summand):
 
     def reply(self, request: Request) -> Array:
         """The last number is NaN if the budget is spent, and otherwise 0."""
-        self._is_spent = False
+        self._is_spent = self._has_failed = False
         reply = answer(request, self, self._block)
         return np.append(reply, nan if self._is_spent else 0)
 
@@ -114,7 +115,9 @@ class ConstrainedSummand(Summand):
         self._is_spent |= self.term.count + len(points) > self.problem.max_evals
         if self._is_spent:
             return np.full((len(points), len(self.term.at_start)), nan)
-        return self.term.evaluate(points, tentative)
+        outputs = self.term.evaluate(points, tentative)
+        self._has_failed |= bool(np.isnan(outputs).any())
+        return outputs
 
     @property
     def _rows(self) -> Rows:
@@ -245,15 +248,16 @@ class ConstrainedSummand(Summand):
         model, shared = self.model, self.term.shared
         self._trial = [model.z, model.values]
         if len(model.z) == shared:
-            return LocalTest(0, 0)
+            return LocalTest(0)
         lagrangian = self._lagrangian(size)
-        if shared and not lagrangian.is_smooth(goal):
-            return LocalTest(nan, 0)
-        outcome = lagrangian.test_local(decrease, self.problem.tol)
-        if outcome.termination is None:
-            self._try(np.concatenate([model.z[:shared], outcome.x]))
-            return LocalTest(nan, nan)
-        return LocalTest(outcome.error if outcome.termination.status == Status.CONVERGED else nan, 0)
+        if not shared or lagrangian.is_smooth(goal):
+            outcome = lagrangian.test_local(decrease, self.problem.tol)
+            if outcome.termination is None:
+                self._try(np.concatenate([model.z[:shared], outcome.x]))
+                return LocalTest(nan, unmoved=nan)
+            if outcome.termination.status == Status.CONVERGED:
+                return LocalTest(outcome.error)
+        return LocalTest(nan, completed=nan if self._has_failed else 0)
 
 
 def trust_region(bounds: Limits, z: Array, scales: Array, radius: float) -> Limits:
