@@ -37,6 +37,8 @@ TRUST = 4.0
 _STEPS = (1e-5, 0.3)
 # The first cuts are taken where F has risen by this many times the noise, which leaves them three digits.
 _SHARP = 1e7
+# The ceiling on F rises by this share of the gap, so that noisy cuts leave the polyhedron an interior.
+_HEADROOM = 0.05
 # Cuts that are kept, and cuts without progress before giving up, for each variable.
 _CUTS = 5
 # The multiples of a Newton step that are compared.
@@ -204,7 +206,9 @@ class CuttingPlanes(Stored):
             if (works := np.isfinite(neighbours)).any():
                 point, found = beyond[works.argmax()], neighbours[works.argmax()]
         if np.isfinite(found):
-            cut = yield from cost_cut(problem, point, found, self.axes * length, noise)
+            # Random signs keep the errors of successive cuts from adding up.
+            steps = self.axes * length * generator.choice([-1.0, 1.0], self.axes.shape[1])
+            cut = yield from cost_cut(problem, point, found, steps, noise)
         # A high value from which the cost does not slope back down to x lies beyond a jump.
         slope_back = np.inf if cut is None else abs(cut.heights(x, found)[0]) + cut.errors_at(x)[0]
         is_jump = found - value > ORDER * max(TRUST * height, slope_back)
@@ -252,7 +256,7 @@ class CuttingPlanes(Stored):
                 [np.eye(1, count + 1)],
             ]
         )
-        limits = np.concatenate([depths / unit, room[near], [margin / unit]])
+        limits = np.concatenate([depths / unit, room[near], [margin / unit + _HEADROOM]])
         # The ceiling weighs as much as all other rows together.
         region = Polyhedron(rows, limits, np.append(np.ones(len(rows) - 1), len(rows) - 1))
         return region, bool((extent < reach).any() and near[-2 * len(x) :].any())
