@@ -6,11 +6,13 @@ import numpy as np
 
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import DENSE_LIMIT, ORDER, PRECISION, REFINEMENTS, ROUNDING, TINY
+from rgf_mpi.numerics.constants import DENSE_LIMIT, ORDER, PRECISION, ROUNDING, TINY
 from rgf_mpi.numerics.metric import LimitedMemory, inverse
 from rgf_mpi.numerics.problem import Problem
 
 _MOST_HALF_SPACES = 150
+# Lawson and Hanson's limit on their iterations.
+_ENTRIES_A_COLUMN = 3
 # A projection may move a feasible point by this share of its size.
 _SLACK = 100 * ROUNDING
 
@@ -18,7 +20,7 @@ _SLACK = 100 * ROUNDING
 def nonnegative_least_squares(matrix: Array, target: Array) -> Array:
     """Lawson and Hanson's method (Solving Least Squares Problems, chapter 23), for unit columns."""
     weights, used = np.zeros(matrix.shape[1]), np.zeros(matrix.shape[1], bool)
-    for _ in range(REFINEMENTS * len(weights)):
+    for _ in range(_ENTRIES_A_COLUMN * len(weights)):
         pull = np.where(used, 0.0, (target - matrix @ weights) @ matrix)
         if not pull[entering := pull.argmax()] > ORDER * ROUNDING:
             break

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import ORDER, PRECISION
 
 # Checks begin after this many steps and are this factor apart, so the last four span over half of the run.
 _FIRST_CHECK, _SPACING, _SPAN = 20, 1.25, 4
+# A path is straight if its ends are this share of its length apart. Seeded runs depend on all of these.
+_STRAIGHT, _LEAST_GAP = 0.9, 1e-12
 
 
 class RestTest:
@@ -34,7 +35,7 @@ class RestTest:
         self._tol, self._start = tol, start.copy()
         self._diameter, self._step_size = diameter, step_size
         # Before the graph has mixed, standing still proves nothing.
-        self._last_check, self.next_check = 0, int(_FIRST_CHECK + len(start) + 1 / max(gap, PRECISION))
+        self._last_check, self.next_check = 0, int(_FIRST_CHECK + len(start) + 1 / max(gap, _LEAST_GAP))
         # At each recent check: x, and the sum of all step sizes until then.
         self._past, self._efforts = np.empty((0, len(start))), np.zeros(1)
 
@@ -54,7 +55,7 @@ class RestTest:
         wander = squares(recent - x).max() / (1 - self._efforts[0] / effort) ** 2
         apart = squares(neighbours - x).max(initial=0.0) * self._diameter
         path = np.sqrt(squares(np.diff(recent, axis=0))).sum()
-        straight = squares(recent[0] - x) > ((1 - 1 / ORDER) * path) ** 2
+        straight = squares(recent[0] - x) > (_STRAIGHT * path) ** 2
         slowing = squares(recent[0] - x) < squares((earlier[0] - earlier[-1]) / 2)
         return bool(max(wander, apart) < self._tol * squares(x - self._start) and (slowing or not straight))
 

@@ -5,7 +5,7 @@ import pytest
 
 from rgf_mpi import Method, State, minimize
 
-pytestmark = pytest.mark.mpi(min_size=3)
+pytestmark = [pytest.mark.mpi(min_size=3), pytest.mark.slow]
 
 
 class LooksAhead(Method):

@@ -8,7 +8,7 @@ from costs import Recorded
 
 from rgf_mpi import AgentError, minimize
 
-pytestmark = pytest.mark.mpi(min_size=3)
+pytestmark = [pytest.mark.mpi(min_size=3), pytest.mark.slow]
 LOWER, UPPER = np.array([0, 0.3, -1, 0]), np.array([np.inf, 0.3, 1, 1e-3])
 MINIMISER = [0, 0.3, 0.5, 1e-3]
 

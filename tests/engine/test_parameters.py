@@ -7,7 +7,7 @@ from scipy.optimize import Bounds
 
 from rgf_mpi import AgentError, InputError, minimize
 
-pytestmark = pytest.mark.mpi(min_size=3)
+pytestmark = [pytest.mark.mpi(min_size=3), pytest.mark.slow]
 METHODS = [{"method": "coordinated"}, {"seed": 1}, {"step_size": 0.1, "oracle": "coordinate", "steps": 300}]
 
 

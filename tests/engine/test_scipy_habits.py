@@ -9,7 +9,7 @@ from jobs import result_in
 
 from rgf_mpi import AgentError, InputError, minimize
 
-pytestmark = pytest.mark.mpi(min_size=2)
+pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.slow]
 PROBLEM = Quadratics(2, dim=2)
 automatic = pytest.mark.parametrize("method", ["rgf", "coordinated"])
 

@@ -13,7 +13,7 @@ from six_agents import CYCLE, RING, UNBALANCED, bits, bowl, matrices, worst_erro
 
 from rgf_mpi import AgentError, InputError, Method, State, minimize
 
-pytestmark = pytest.mark.mpi(min_size=6)
+pytestmark = [pytest.mark.mpi(min_size=6), pytest.mark.slow]
 
 PROBLEM, STEPS, ALPHA = Quadratics(6), 30, 0.02
 STARTS = np.arange(24.0).reshape(6, 4) / 10

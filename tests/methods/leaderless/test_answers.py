@@ -8,7 +8,7 @@ from costs import Recorded
 
 from rgf_mpi import AgentError, Ball, minimize
 
-pytestmark = pytest.mark.mpi(min_size=2)
+pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.slow]
 MINIMISER = np.array([1.0, 2.0])
 
 

@@ -7,7 +7,7 @@ from scipy import optimize
 
 from rgf_mpi import AgentError, minimize
 
-pytestmark = pytest.mark.mpi(min_size=2)
+pytestmark = [pytest.mark.mpi(min_size=2), pytest.mark.slow]
 
 
 def solve(cost, x0, **options):
