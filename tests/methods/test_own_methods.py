@@ -11,11 +11,8 @@ from six_agents import CYCLE, UNBALANCED, bits, bowl, matrices, worst_error
 
 from rgf_mpi import AgentError, Compressor, InputError, Method, State, minimize
 
-pytestmark = [
-    pytest.mark.mpi(min_size=6),
-    pytest.mark.slow,
-    pytest.mark.filterwarnings("ignore:.*too slow for"),
-]
+pytestmark = [pytest.mark.mpi(min_size=6), pytest.mark.slow]
+pytestmark.append(pytest.mark.filterwarnings("ignore:.*too slow for"))
 
 PROBLEM, ALPHA, STEPS = Quadratics(6), 0.02, 15
 STARTS = np.arange(24.0).reshape(6, 4) / 10
