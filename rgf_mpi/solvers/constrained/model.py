@@ -8,7 +8,7 @@ import numpy as np
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import CLEAR_OF_NOISE, ROUNDING, SIGNIFICANT
+from rgf_mpi.numerics.constants import CLEAR_OF_NOISE, ORDER, ROUNDING, SIGNIFICANT
 from rgf_mpi.numerics.differences import differentiate, stencil
 from rgf_mpi.numerics.noise import LINE, UNIFORM, last_digit, scatter
 from rgf_mpi.numerics.problem import Problem
@@ -105,7 +105,8 @@ class Model(Stored):
     def _measure_noise(self, nearby: Array) -> None:
         """So near z, only noise takes a function off its tangent. An exact one pays one evaluation."""
         least, offsets = CLEAR_OF_NOISE * ROUNDING * (self.magnitudes + self.sizes), self._step(0) * LINE
-        if not (np.abs(first := self.misses(offsets[1:2])) <= least).all():
+        # Noise passes for curvature in the sizes, and one value may understate it.
+        if not (ORDER * np.abs(first := self.misses(offsets[1:2])) <= least).all():
             lines = np.vstack([np.zeros_like(first), first, self.misses(offsets[2:])]).T
             noise = np.maximum([*map(scatter, lines)], UNIFORM * np.array([*map(last_digit, nearby)]))
             precision = np.minimum(noise / self.magnitudes, c.MOST_NOISE)
