@@ -8,6 +8,7 @@ import numpy as np
 from rgf_mpi.core.sets import is_within
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.problem import Problem
+from rgf_mpi.numerics.scaling import scales
 
 # In units of size: about the cube root of the machine's precision, which suits a central difference.
 FIRST_STEP = 1e-5
@@ -51,13 +52,10 @@ class Stencil:
     def __init__(self, problem: Problem, x: Array) -> None:
         """problem.x0 is where the search began, which gives a size to a variable that has ended near 0."""
         self.problem, self.x = problem, x
-        first = problem.magnitudes(problem.x0)
-        magnitude = np.maximum(problem.magnitudes(x), np.where(first, first, 1.0))
-        self.size = np.minimum(magnitude, problem.upper - problem.lower)
-        # For dividing by: a fixed variable has no size.
-        self.unit = np.where(self.size, self.size, 1.0)
+        # A fixed variable has no size, but still a unit to divide by.
+        self.size, self.unit = scales(problem, x), scales(problem, x, fixed=1.0)
         self.room = np.minimum(x - problem.lower, problem.upper - x)
-        least = np.diag(_LEAST_ROOM * magnitude)
+        least = np.diag(_LEAST_ROOM * self.unit)
         self.defects = ["" if self._share(one) == 1 else str(Defect.ON_BOUND) for one in least]
 
     def extended(self, own: Problem, u: Array) -> "Stencil":
