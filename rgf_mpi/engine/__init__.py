@@ -1,1 +1,1 @@
-"""Settings, set-up, the one loop, stopping, and the gate to the cost."""
+"""One run: its plan, the set-up, the two loops and the finish."""

@@ -1,1 +1,1 @@
-"""Built-in costs, data files, and users' own costs."""
+"""An agent's functions: the evaluator, built-in costs, and users' own costs and programs."""

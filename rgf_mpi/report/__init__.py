@@ -1,1 +1,1 @@
-"""Figures, and the paper's experiments."""
+"""Figures, pages and progress."""
