@@ -150,7 +150,7 @@ class Evaluator(Term):
         if isfinite(value := result.values[-1]):
             rest = result.vectors[-1] if self._functions else None
             self.witness = (
-                points[-1],
+                points[-1].copy(),
                 np.array([value, *(() if rest is None else rest[: self.functions - 1])]),
             )
             self._next_witness = 2 * self.count

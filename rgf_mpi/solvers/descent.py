@@ -159,7 +159,7 @@ class Descent(Solver):
             return
         # The errors of forward differences alone predict a decrease of about m times the noise.
         if not (self.is_fresh or predicted > noise * (1 if self.is_central else ORDER * len(self.x))):
-            yield from self._recover()
+            yield from self._recover(is_blurred=True)
             return
         x, value, length = yield from line_search(
             self._known, self.x, self.value, direction, -predicted, noise
@@ -229,7 +229,7 @@ class Descent(Solver):
         self.roughness += ((0.5 if is_straight else miss) - self.roughness) / KINK_MEMORY
         self.decrease = (self.decrease + decrease) / 2
 
-    def _recover(self) -> Asking[None]:
+    def _recover(self, is_blurred: bool = False) -> Asking[None]:
         """No step lowers the cost. Noise may have spoilt the gradient; if not, the test decides."""
         noise = self.test.noise
         self.stage = "test"
@@ -242,7 +242,8 @@ class Descent(Solver):
                 self.x, self.value = point, value
         elif not noise.is_current(self.value) and (yield from self._finds_more_noise()):
             yield from self._differentiate()
-        elif noise.exceeds_rounding(self.value):
+        elif noise.exceeds_rounding(self.value) or (is_blurred and self.axes.ndim == 1):
+            # With many variables even rounding adds up, and the test has no model to improve x with.
             self.is_central = True
             yield from self._differentiate()
         elif self.axes.ndim == 1:

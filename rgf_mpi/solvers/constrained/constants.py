@@ -40,6 +40,9 @@ ESCAPE, ESCAPED = 0.1, 1e-4
 
 # Bounds are rows like the others in the QP, with a weight that no other force can reach.
 BOUND_WEIGHT = 1e8
+# Rounding makes redundant constraints slightly inconsistent, and this keeps their multipliers finite
+# (Friedlander and Orban, 2012).
+DUAL_REGULARISATION = 1e-10
 # The QP is solved at this duality gap. Mehrotra's method takes 10 to 20 iterations.
 QP_GAP, QP_ITERATIONS = 1e-15, 60
 # A sum of this power stands in for a largest value, which no sum gives.

@@ -106,7 +106,7 @@ class Block(Stored):
         self._primal = primal = self._primal + length * self._direction[0]
         self._positive = slack, excess, multiplier, rest = self._positive + length * self._direction[1]
         (matrix, gradient, rows, limits), public = self._data, self._public
-        stiffness = 1 / (slack / multiplier + excess / rest)
+        stiffness = 1 / (slack / multiplier + excess / rest + c.DUAL_REGULARISATION)
         whole = matrix + (rows.T * stiffness) @ rows
         own, border = whole[public:, public:], whole[public:, :public]
         response = _solved(own, border)
