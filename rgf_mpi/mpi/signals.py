@@ -15,6 +15,8 @@ from typing import Any
 from rgf_mpi.core.status import SIGNAL, TIME, Termination
 from rgf_mpi.mpi import launcher
 
+# How the code begins with which multiprocessing starts a fresh Python, before and since Python 3.14.
+_WORKER_COMMANDS = ("from multiprocessing.", "import sys; from multiprocessing.")
 _STOP_SIGNALS = (signal.SIGUSR1, signal.SIGTERM)
 stop_requested = threading.Event()
 # The program's own handlers, while ours are in their place.
@@ -121,7 +123,7 @@ def spawned_workers_shielded() -> Iterator[None]:
 
 def prepare_for_pools() -> None:
     """For those that a rank starts outside a call. A spawned worker imports the script again, and so us."""
-    if any(word.startswith("from multiprocessing.") for word in sys.orig_argv):
+    if any(word.startswith(_WORKER_COMMANDS) for word in sys.orig_argv):
         launcher.leave_the_job()
         if threading.current_thread() is threading.main_thread():
             _ignore_the_warning()
