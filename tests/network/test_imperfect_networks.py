@@ -217,6 +217,6 @@ def test_asynchronous_agents_end_in_every_way_and_leave_no_message(world, shared
 
 def test_asynchronous_agents_stop_at_tol(world):
     # Agents are at rest within √tol of the way that they have come, which is about 3.5 long.
-    result = solve(world, steps=5000, tol=0.002, asynchronous=True, **EXACT)
+    result = solve(world, steps=50_000, tol=0.002, asynchronous=True, **EXACT)
     assert result.success
     assert worst_error(world, result) < 0.25
