@@ -82,8 +82,17 @@ def _from_format_4(checkpoint: dict[str, Any]) -> None:
     method["steps"] = pack(steps, "steps")
 
 
+def _from_format_5(checkpoint: dict[str, Any]) -> None:
+    """The solvers store other things. They restart from the stored point."""
+    method = checkpoint["agent"]["method"]
+    if checkpoint["identity"]["step_size"] == "auto" and (steps := unpack(method["steps"])):
+        if steps["bridge"]:
+            steps["bridge"]["summand"] = None
+        method["steps"] = pack(steps, "steps")
+
+
 def up_to_date(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    migrations = _from_format_1, _from_format_2, _from_format_3, _from_format_4
+    migrations = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
     for migrate in migrations[checkpoint["format_version"] - 1 :]:
         migrate(checkpoint)
     return checkpoint
