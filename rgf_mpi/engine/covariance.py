@@ -41,6 +41,7 @@ class Uncertainty(NamedTuple):
 
     covariance: Array
     stderr: Array
+    intervals: Array
     estimates: dict[str, Any]
     # For the run's message: which standard errors are missing, and why.
     remark: str
@@ -76,7 +77,9 @@ def add_covariance(team: Team, sums: SecureSum, plan: Plan, squares: int | None,
     else:
         found = _estimated(team, sums, plan, squares, ending, ending.answer)
     ending.remark(found.remark)
-    ending.fields.update(covariance=found.covariance, stderr=found.stderr, estimates=found.estimates)
+    ending.fields.update(
+        covariance=found.covariance, stderr=found.stderr, intervals=found.intervals, estimates=found.estimates
+    )
     # result.json has null for NaN.
     ending.stored.update(
         covariance=[[None if isnan(one) else one for one in row] for row in found.covariance.tolist()],
@@ -116,9 +119,8 @@ def _estimated(
     return found
 
 
-def _rows(parameters: Parameters, x: Array, stderr: Array, reach: Array, defects: list[str]) -> list[Row]:
-    """An interval is symmetric on the scale that is searched, so on a log scale it stays above 0."""
-    columns = np.array([parameters.external(x), stderr, *map(parameters.external, (x - reach, x + reach))])
+def _rows(parameters: Parameters, x: Array, stderr: Array, intervals: Array, defects: list[str]) -> list[Row]:
+    columns = np.array([parameters.external(x), stderr, *intervals.T])
     return [
         {
             "name": parameters.name(variable),
@@ -131,8 +133,9 @@ def _rows(parameters: Parameters, x: Array, stderr: Array, reach: Array, defects
 
 def _without_errors(parameters: Parameters, x: Array, why: str) -> Uncertainty:
     unknown = np.full(len(x), nan)
-    rows = _rows(parameters, x, unknown, unknown, [""] * len(x))
-    return Uncertainty(np.outer(unknown, unknown), unknown, {"rows": rows, "notes": [why]}, why)
+    intervals = np.full((len(x), 2), nan)
+    rows = _rows(parameters, x, unknown, intervals, [""] * len(x))
+    return Uncertainty(np.outer(unknown, unknown), unknown, intervals, {"rows": rows, "notes": [why]}, why)
 
 
 def _in_users_units(parameters: Parameters, x: Array, spread: Spread) -> Uncertainty:
@@ -143,11 +146,14 @@ def _in_users_units(parameters: Parameters, x: Array, spread: Spread) -> Uncerta
         return _without_errors(parameters, x, _NO_FREEDOM)
     axes = np.where(np.array(defects)[:, None] == "", np.column_stack([spread.axes, 0 * x]), nan)
     reach = stdtrit(freedom or inf, _QUANTILE) * np.linalg.norm(axes, axis=1)
+    # Symmetric on the scale that is searched, so on a log scale an interval stays above 0.
+    ends, box = np.array([x - reach, x + reach]), parameters.box
+    intervals = parameters.external(np.clip(ends, box.lower, box.upper) if box else ends).T
     # The delta method.
     axes *= parameters.derivative(x)[:, None]
     stderr = np.linalg.norm(axes, axis=1)
     notes = [_OF_A_LIKELIHOOD if freedom is None else _OF_RESIDUALS.format(freedom)] * (not all(defects))
     names = {why: [parameters.name(j) for j, own in enumerate(defects) if own == why] for why in Defect}
     remark = " ".join(f"No standard error for {', '.join(names[why])}: {why}." for why in names if names[why])
-    estimates = {"rows": _rows(parameters, x, stderr, reach, defects), "notes": notes}
-    return Uncertainty(axes @ axes.T, stderr, estimates, remark)
+    estimates = {"rows": _rows(parameters, x, stderr, intervals, defects), "notes": notes}
+    return Uncertainty(axes @ axes.T, stderr, intervals, estimates, remark)

@@ -55,6 +55,7 @@ class Result(Fields):
             unless the report phase has run.
         covariance: With covariance=True, that of the shared answer, in the order and the units of x.
         stderr: The roots of its diagonal: NaN for a parameter that is on a bound or not determined.
+        intervals: A row (low, high) for each parameter: its 95% interval, within its bounds; or NaN.
         estimates: The table that printing the result shows, with 95% intervals, as "rows" and "notes".
         success: True only if the status is "converged".
         status: Why the run has ended, in one word. It is the same on all agents.
@@ -88,6 +89,7 @@ class Result(Fields):
         self.params: dict[str, float] | None = None
         self.covariance: Array | None = None
         self.stderr: Array | None = None
+        self.intervals: Array | None = None
         self.estimates: dict[str, Any] | None = None
         self.privacy: Spent | None = None
         self.local: Any = None

@@ -52,6 +52,15 @@ def test_a_parameter_on_a_bound_is_named(cost):
     assert "floor: on a bound" in result.message
 
 
+def test_an_interval_ends_at_a_bound(cost):
+    errors = np.sqrt(COVARIANCE.diagonal())
+    expected = BEST[:, None] + 2.0518 * np.outer(errors, [-1, 1])
+    expected[2, 1] = BEST[2] + errors[2] / 2
+    result = minimize(cost, START, **FIT, bounds={"floor": (None, expected[2, 1])}, covariance=True)
+    np.testing.assert_allclose(result.intervals, expected, rtol=1e-4)
+    assert result.estimates["rows"][2]["high"] == expected[2, 1]
+
+
 @pytest.mark.filterwarnings("ignore:coordinated ignores mask")
 def test_workers_and_masks_change_nothing(cost):
     plain, other = (minimize(cost, START, **FIT, **more) for more in ({}, {"workers": 3, "mask": "affine"}))
