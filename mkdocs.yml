@@ -3,25 +3,12 @@ site_description: Gradient-free distributed optimisation over directed graphs, o
 theme: readthedocs
 strict: true
 exclude_docs: "*.py"
-hooks: [docs/generate.py]
 validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
   - toc:
       slugify: !!python/object/apply:pymdownx.slugs.slugify {kwds: {case: lower}}
-plugins:
-  - search
-  - mkdocstrings:
-      handlers:
-        python:
-          options:
-            heading_level: 2
-            show_root_heading: true
-            show_source: false
-            show_bases: false
-            merge_init_into_class: true
-            members_order: source
 nav:
   - index.md
   - Tutorials:

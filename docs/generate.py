@@ -1,64 +1,147 @@
-"""A hook for MkDocs. It writes the options from the table of settings, and the flags from the commands.
+"""Write the reference pages that come from the code. Each keeps its own text above the marker.
 
-Run as a program, it writes the page of combinations from their table.
+python docs/generate.py
 """
 
+import argparse
 import contextlib
-import html
-import io
+import inspect
+import re
+import textwrap
+from collections.abc import Iterator
 from dataclasses import MISSING
 from pathlib import Path
+from unittest import mock
 
+import rgf_mpi
 from rgf_mpi.cli.main import COMMANDS, main
+from rgf_mpi.cli.parser import Parser
 from rgf_mpi.engine.combinations import RULES
 from rgf_mpi.engine.declaring import Scope, declared
-from rgf_mpi.engine.settings import Settings
+from rgf_mpi.engine.settings import DEFAULTS, Settings
 
-COMBINATIONS = Path(__file__).parent / "reference" / "combinations.md"
+REFERENCE = Path(__file__).parent / "reference"
+MARKER = "<!-- docs/generate.py writes the rest. -->\n"
 SCOPES = {
-    Scope.RANK: "",
-    Scope.JOB: " All agents give the same.",
-    Scope.RUN: " All agents give the same, and so does a resumed run.",
+    Scope.RANK: "Given by each agent",
+    Scope.JOB: "The same on all agents",
+    Scope.RUN: "The same on all agents, and in a resumed run",
 }
+FIRST_NAMES = ("minimize", "Result", "launch", "compare")
 
 
-def options() -> str:
-    lines = []
-    for name, default, declaration in declared(Settings):
-        signature = name if default is MISSING else f"{name}={default!r}"
-        flag = f" (`--{'no-' * (default is True)}{name.replace('_', '-')}`)" * bool(declaration.section)
-        purpose = html.escape(declaration.purpose, quote=False)
-        lines.append(f"- **`{signature}`**{flag}: {purpose}.{SCOPES[declaration.scope]}")
-    return "\n".join(lines)
+def _escaped(text: str) -> str:
+    """Markdown would take F* for emphasis and <b for a tag."""
+    return re.sub(r"`[^`]*`|[*<]", lambda found: {"*": r"\*", "<": "&lt;"}.get(found[0], found[0]), text)
 
 
-def commands() -> str:
-    sections = []
-    for command in COMMANDS:
-        with contextlib.redirect_stdout(io.StringIO()) as usage, contextlib.suppress(SystemExit):
-            main([command, "--help"])
-        sections.append(f"## rgf-mpi {command}\n\n```text\n{usage.getvalue()}```")
-    return "\n\n".join(sections)
+def _item(name: str, text: str) -> str:
+    return f"- `{name}`: {_escaped(' '.join(text.split()))}"
 
 
-def combinations() -> str:
-    """The page, with its table made anew."""
-    header = "| A: one of these | B: with one of these | what follows | why |\n"
-    rows = [header, "|---|---|---|---|\n"]
+def options() -> Iterator[str]:
+    for scope, title in SCOPES.items():
+        yield f"## {title}"
+        yield "\n".join(
+            _item(name if default is MISSING else f"{name}={default!r}", declaration.purpose)
+            for name, default, declaration in declared(Settings)
+            if declaration.scope == scope
+        )
+
+
+def combinations() -> Iterator[str]:
+    rows = ["| A | B | what follows |", "|---|---|---|"]
     for rule in RULES:
-        first, second = (", ".join(side) for side in rule.sides)
-        why = rule.text.removeprefix("{0} cannot be combined with {1}: ").format("A", "B")
+        first, second = (", ".join(side).replace("the method ", "") for side in rule.sides)
         second += f", under {rule.only_with}" * bool(rule.only_with)
-        rows.append(f"| {first} | {second} | {rule.effect} | {why} |\n")
-    return COMBINATIONS.read_text().partition(header)[0] + "".join(rows)
+        text = rule.text.removeprefix("{0} cannot be combined with {1}: ").format("A", "B")
+        cause = text.partition(". ")[0].removesuffix(".")
+        rows.append(f"| {first} | {second} | {rule.effect}{f': {cause}' * (cause != 'A ignores B')} |")
+    yield "\n".join(rows)
 
 
-def on_page_markdown(markdown: str, **_: object) -> str:
-    for part in (options, commands):
-        if (marker := f"<!-- {part.__name__} -->") in markdown:
-            markdown = markdown.replace(marker, part())
-    return markdown
+def _parser(command: str) -> argparse.ArgumentParser:
+    with mock.patch.object(Parser, "print_help", autospec=True) as shown, contextlib.suppress(SystemExit):
+        main([command, "--help"])
+    return shown.call_args.args[0]
+
+
+def _flag(action: argparse.Action) -> str:
+    value = action.metavar or "|".join(action.choices or ()) or action.dest.upper()
+    values = [*value] if isinstance(value, tuple) else [value] * (action.nargs != 0)
+    usage = " ".join([", ".join(action.option_strings), *values]) + " ..." * (action.nargs in ("+", "*"))
+    return _item(usage.strip(), action.help % vars(action))
+
+
+def commands() -> Iterator[str]:
+    """From the parsers, since the layout of --help depends on Python's version."""
+    from_settings = {name for name, _, declaration in declared(Settings) if declaration.section}
+    for command in COMMANDS:
+        parser = _parser(command)
+        left_out = {"help", *(from_settings if command == "run" else ())}
+        yield f"## rgf-mpi {command}"
+        yield parser.description
+        yield "\n".join(
+            _flag(action)
+            for group in parser._action_groups
+            for action in group._group_actions
+            if action.dest not in left_out and action.help != argparse.SUPPRESS
+        )
+
+
+def _signature(function: object) -> str:
+    """Without annotations. minimize's options have their own page."""
+    signature = inspect.signature(function)
+    bare = [one.replace(annotation=one.empty) for one in signature.parameters.values() if one.name != "self"]
+    if [one.name for one in bare] == list(DEFAULTS):
+        return "(cost, x0, **options)"
+    return str(inspect.Signature(bare))
+
+
+def _docstring(text: str) -> Iterator[str]:
+    """As Markdown, from Google's style."""
+    for part in re.split(r"\n\n(?=\S)", text.replace("``", "`")):
+        title, _, body = part.partition(":\n")
+        if title == "Returns":
+            yield f"**Returns:** {_escaped(' '.join(body.split()))}"
+        elif title in ("Args", "Attributes", "Raises"):
+            entries = re.findall(r"^    (\w+): (.*(?:\n {8}.*)*)", body, re.MULTILINE)
+            yield f"**{title}:**"
+            yield "\n".join(_item(*entry) for entry in entries)
+        else:
+            prose, _, code = part.partition("\n\n")
+            yield _escaped(" ".join(prose.split()).replace("::", ":"))
+            if code:
+                yield f"```py\n{textwrap.dedent(code)}\n```"
+
+
+def api() -> Iterator[str]:
+    for name in dict.fromkeys([*FIRST_NAMES, *rgf_mpi.__all__]):
+        public = getattr(rgf_mpi, name)
+        text = inspect.getdoc(public)
+        yield f"## {name}"
+        # Users do not make a Result, and the other classes take no arguments of their own.
+        if inspect.isfunction(public) or (name != "Result" and {"__init__", "__new__"} & vars(public).keys()):
+            yield f"`{name}{_signature(public)}`"
+        yield from _docstring(text.partition("\n\nArgs:")[0] if name == "minimize" else text)
+        methods = [
+            _item(method + _signature(function), function.__doc__)
+            for method, function in vars(public).items()
+            if inspect.isfunction(function) and function.__doc__ and not method.startswith("_")
+        ]
+        if methods:
+            yield from ("**Methods:**", "\n".join(methods))
+
+
+def pages() -> dict[Path, str]:
+    """Each page as it should be."""
+    paths = {REFERENCE / f"{parts.__name__}.md": parts for parts in (options, combinations, api, commands)}
+    return {
+        path: path.read_text().partition(MARKER)[0] + MARKER + "".join(f"\n{part}\n" for part in parts())
+        for path, parts in paths.items()
+    }
 
 
 if __name__ == "__main__":
-    COMBINATIONS.write_text(combinations())
+    for path, text in pages().items():
+        path.write_text(text)

@@ -26,8 +26,7 @@ SIMULATE = """#!/bin/sh\nawk '{ printf "%.17g\\n", ($1 - 1)^2 + ($2 - 2)^2 + $3^
 def anchors(page):
     text = re.sub(r"^```.*?^```", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
     headings = re.findall(r"^#+ (.*)", text, re.MULTILINE)
-    from_docstrings = re.findall(r"^::: (.*)", text, re.MULTILINE)
-    return {*(re.sub(r"[^\w\- ]", "", one.lower()).replace(" ", "-") for one in headings), *from_docstrings}
+    return {re.sub(r"[^\w\- ]", "", one.lower()).replace(" ", "-") for one in headings}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -123,9 +122,17 @@ def test_the_dispatch_is_infeasible_with_more_demand(tmp_path):
     assert output_of_program(code, tmp_path).startswith("infeasible")
 
 
-def test_the_table_of_combinations_is_the_codes():
-    generate = runpy.run_path(str(ROOT / "docs" / "generate.py"))
-    assert generate["COMBINATIONS"].read_text() == generate["combinations"](), "run python docs/generate.py"
+def test_the_generated_reference_is_current():
+    for page, text in runpy.run_path(str(ROOT / "docs" / "generate.py"))["pages"]().items():
+        assert page.read_text() == text, f"{page.name} is out of date: run python docs/generate.py"
+
+
+def test_the_reference_has_every_public_name_option_and_field_of_a_result():
+    api, options = ((ROOT / f"docs/reference/{name}.md").read_text() for name in ("api", "options"))
+    assert sorted(re.findall(r"^## (.*)", api, re.MULTILINE)) == sorted(rgf_mpi.__all__)
+    assert sorted(re.findall(r"^- `(\w+)", options, re.MULTILINE)) == sorted(DEFAULTS)
+    fields = re.findall(r"^- `(\w+)`", api.partition("## Result")[2].partition("\n## ")[0], re.MULTILINE)
+    assert set(rgf_mpi.Result(np.zeros(1), np.zeros(1), 0, 0, "converged").keys()) <= set(fields)
 
 
 def test_the_help_of_minimize_has_every_option_and_an_example_that_runs(tmp_path):
