@@ -1,6 +1,6 @@
 """One agent's part of a problem, as methods and solvers see it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,8 @@ class Own(NamedTuple):
     x: Array | None = None
     # The cost, the constraints and the shares there.
     outputs: Array = np.empty(0)
+    # On a warm start, what Summand.learned gave in the earlier run.
+    learned: Mapping[str, Array] = {}
 
 
 class Term:

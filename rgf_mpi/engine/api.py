@@ -80,9 +80,10 @@ def run_agent(
     # These import mpi4py, which Team has shown to work.
     from rgf_mpi.engine.plan import make_plan
     from rgf_mpi.engine.session import solve
+    from rgf_mpi.engine.warm_start import of_agent
     from rgf_mpi.problems.problem import LocalProblem
 
-    plan = make_plan(arguments)
+    plan = make_plan({**arguments, "warm_start": of_agent(arguments.get("warm_start"), team.rank, team.size)})
     if not callable(plan.cost):
         raise InputError(f"cost must be a function of x, not {type(plan.cost).__name__}.")
     return solve(team, LocalProblem(plan.cost), plan, note, **how)

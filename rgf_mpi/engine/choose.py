@@ -8,13 +8,14 @@ from math import inf
 from typing import Any
 
 from rgf_mpi.core.errors import AgentError, user_failure
-from rgf_mpi.core.term import Term
+from rgf_mpi.core.term import Own, Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.engine.agent import Agent
 from rgf_mpi.engine.driver import Driver
 from rgf_mpi.engine.plan import Plan
 from rgf_mpi.engine.synchronous import SynchronousAgent
 from rgf_mpi.engine.toolkit import equip
+from rgf_mpi.engine.warm_start import recalled
 from rgf_mpi.graphs.neighbourhood import Neighbourhood
 from rgf_mpi.methods.base import Method, by_neighbour
 from rgf_mpi.methods.catalogue import EXTERNAL
@@ -80,8 +81,8 @@ def _load(home: str) -> Any:
     return getattr(import_module(f"rgf_mpi.solvers.{module}"), name)
 
 
-def _solver_parts(plan: Plan, rank: int, term: Term, problem: Problem) -> Any:
-    """This agent's summand and, on agent 0, the solver."""
+def solver_parts(plan: Plan, rank: int, term: Term, own: Own | None, problem: Problem) -> Any:
+    """This agent's summand, which on a warm start begins with own; and on agent 0 the solver."""
     kind, arguments = plan.returns, list[Any]()
     if plan.kind is EXTERNAL:
         kind, arguments = "external", [plan.method]
@@ -90,8 +91,11 @@ def _solver_parts(plan: Plan, rank: int, term: Term, problem: Problem) -> Any:
     elif plan.has_own_parts:
         kind, arguments = "constrained", [term.coupling, plan.returns == "residuals"]
     solver, summand = _SOLVERS[kind]
-    own = problem._replace(max_evals=min(problem.max_evals, plan.own_budget(len(term.start))))
-    return _load(summand)(term, own), None if rank else _load(solver)(problem, *arguments)
+    budget = min(problem.max_evals, plan.own_budget(len(term.start)))
+    part = _load(summand)(term, problem._replace(max_evals=budget))
+    if own:
+        part.start_from(own)
+    return part, None if rank else _load(solver)(problem, *arguments)
 
 
 def _given_steps(plan: Plan, agents: int, term: Any, key: list[int]) -> tuple[Method, Steps]:
@@ -137,7 +141,8 @@ def _automatic_steps(
 
         reason = why_too_slow(place) if plan.has_solver else ""
         rounds = None if reason else rounds_of(team, plan, place, masked, problem)
-    parts = partial(_solver_parts, plan, place.rank, term)
+    learned, own = recalled(team, plan, term) if plan.warm_start and plan.has_solver else ({}, None)
+    problem, parts = problem._replace(learned=learned), partial(solver_parts, plan, place.rank, term, own)
     bridge = partial(Bridge, totals, parts=parts, is_stop_due=is_stop_due) if plan.has_solver else None
     most_steps = inf if plan.steps is None else plan.steps
     steps = AutomaticSteps(problem, term, totals, rounds, bridge, most_steps, reason)

@@ -95,6 +95,7 @@ RULES = (
     ),
     *_lacking(_LACKING, "{1}"),
     *_lacking(("local", "coupling"), "local or coupling"),
+    Rule(DEFAULT, "warm_start", "warm_start has brought the agents together already", Effect.HANDS_OVER),
     # Differential privacy.
     Rule(
         "privacy",
@@ -110,6 +111,9 @@ RULES = (
         "asynchronous", "an agent's pace, which depends on its number of records, would steer the run"
     ),
     _voids_privacy("covariance", "it needs the exact curvature of the costs"),
+    _voids_privacy(
+        "warm_start", "the budget does not cover the earlier result. If its x may be public, give that as x0"
+    ),
     _voids_privacy("keep_evaluations", "it writes exact values of the cost"),
     _voids_privacy("local", "an agent's own variables would be fitted to its records without noise"),
     _voids_privacy(

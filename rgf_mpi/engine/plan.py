@@ -14,6 +14,7 @@ from rgf_mpi.engine import combinations as table
 from rgf_mpi.engine.declaring import Scope, declared
 from rgf_mpi.engine.scipy_habits import refuse_foreign
 from rgf_mpi.engine.settings import DEFAULTS, NETWORK, Settings
+from rgf_mpi.engine.warm_start import starts
 from rgf_mpi.methods.catalogue import EXTERNAL, METHODS, Kind, kind_of
 from rgf_mpi.methods.oracles import evaluations_of
 from rgf_mpi.numerics.problem import Problem
@@ -243,6 +244,8 @@ def make_plan(arguments: Mapping[str, Any], found: Collection[str] = (), order: 
                 warnings.append(text)
         parts = {*_parts(values, kind, is_named), *found}
 
+    if values["warm_start"] is not None:
+        values.update(starts(values["warm_start"], values["x0"], values["local"]))
     parameters = Parameters(values["x0"], values["bounds"], values["log"])
     if order:
         parameters.reorder(order)

@@ -11,6 +11,7 @@ from rgf_mpi.engine.ending import Addition, add_returned, explain
 from rgf_mpi.engine.finishing import Finish
 from rgf_mpi.engine.plan import Plan
 from rgf_mpi.engine.set_up import SetUp, agree
+from rgf_mpi.engine.warm_start import add_learned
 from rgf_mpi.methods.catalogue import EXTERNAL
 from rgf_mpi.mpi.signals import stop_signals_caught
 from rgf_mpi.mpi.team import Team
@@ -23,6 +24,7 @@ from rgf_mpi.records.result import Result
 def _additions(team: Team, problem: LocalProblem, plan: Plan, set_up: SetUp) -> Iterator[Addition]:
     """What the plan's features add to the ending, in order."""
     yield partial(explain, plan, problem, set_up.sums)
+    yield partial(add_learned, plan, team.rank)
     if set_up.own_parts:
         yield set_up.own_parts.finish
     if plan.kind is EXTERNAL:

@@ -16,6 +16,7 @@ from rgf_mpi.methods.oracles import ORACLES
 from rgf_mpi.network.compressors import Compressor, check_compress, compress_digest
 from rgf_mpi.privacy.masks import DEFAULT_SCALES, Mask
 from rgf_mpi.problems.outputs import RETURNS
+from rgf_mpi.records.result import Result
 
 if TYPE_CHECKING:
     from rgf_mpi.privacy.differential import DifferentialPrivacy
@@ -41,6 +42,14 @@ def _privacy(name: str, privacy: Any) -> Any:
             f"not {type(privacy).__name__}."
         )
     return privacy
+
+
+def _result(name: str, result: Any) -> Result:
+    if not isinstance(result, Result):
+        raise InputError(
+            f"{name} must be a result of minimize or launch, not {type(result).__name__}. Give a point as x0."
+        )
+    return result
 
 
 @dataclass(eq=False, repr=False, frozen=True)
@@ -139,6 +148,10 @@ class Settings:
         None, "the bounds of local, in the forms of bounds")
     coupling: Any = setting(
         None, "NonlinearConstraint(share, low, high): limits on the sum of all agents' shares")
+    warm_start: Result | None = setting(
+        None, "an earlier Result of this agent, or of launch: its x and local variables replace the values "
+        "in x0 and local, and the solver starts with its scaling, curvature and prices",
+        _result, RUN, digest=lambda result: result and "a result")
     retries: int = setting(
         0, "how often a failed evaluation is repeated",
         COUNT, section=COSTS, metavar="K")

@@ -28,6 +28,15 @@ def inverse(axes: Array) -> Array:
     return result
 
 
+def restricted(axes: Array | None, free: "np.ndarray") -> Array | None:
+    """Return the axes along which only the free variables move; or None, if one of those has no axis."""
+    if axes is None or not (free.any() and np.isfinite(axes).all() and (sizes := radii(axes))[free].all()):
+        return None
+    if axes.ndim == 1 or not (held := ~free & (sizes > 0)).any():
+        return np.asarray((axes.T * free).T)
+    return np.asarray(axes @ np.linalg.svd(axes[held] / sizes[held, None])[2][held.sum() :].T * free[:, None])
+
+
 class Axes:
     """Takes moves and gradients to their numbers along the axes, and back. A diagonal's zeros have none."""
 

@@ -1,6 +1,6 @@
 """All that is public about a problem, and so all that a solver may know of it beforehand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from math import inf
 from typing import NamedTuple
 
@@ -30,6 +30,8 @@ class Problem(NamedTuple):
     # Where the agents have got to by themselves, and their metric. tol still refers to x0.
     guess: Array | None = None
     axes: Array | None = None
+    # On a warm start, what Solver.learned gave in the earlier run, whose bounds may have been others.
+    learned: Mapping[str, Array] = {}
     # A solver calls this between the parts of a long computation. It raises if the run is to stop.
     pause: Callable[[], object] = lambda: None
 

@@ -1,11 +1,12 @@
 """What minimize returns, and what a callback is given."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from rgf_mpi.core.status import Handover, Status
+from rgf_mpi.core.term import Own
 from rgf_mpi.core.types import Array
 from rgf_mpi.records.estimates import as_text
 
@@ -17,6 +18,16 @@ RUNNING = "running"
 
 class _NoFieldError(KeyError, AttributeError):
     pass
+
+
+class Learned(NamedTuple):
+    """What a warm start takes from a Result beyond its fields."""
+
+    agent: int
+    layout: tuple[Any, ...]
+    # The solver's, on agent 0.
+    public: dict[str, Array]
+    own: Own
 
 
 class Fields:
@@ -73,6 +84,8 @@ class Result(Fields):
         bytes_sent: By this agent, in the steps.
         privacy: Under differential privacy, what has been spent: epsilon, delta, rounds and noise_multiplier.
     """
+
+    _learned: Learned | None = None
 
     def __init__(
         self, x: Array, y: Array, nit: int, nfev: int, status: str = RUNNING, message: str = ""

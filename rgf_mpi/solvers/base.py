@@ -31,7 +31,11 @@ class Summand(Stored):
         return Own()
 
     def start_from(self, own: Own) -> None:
-        """Before the first request: take the term's part of problem.guess."""
+        """Before the first request: take the term's part of problem.start."""
+
+    def learned(self) -> dict[str, Array]:
+        """Like Solver.learned, but it stays with its agent. Either may come back without the other."""
+        return {}
 
     def evaluations(self, request: Request) -> int:
         """The most that reply will make. It must be the same for all terms."""
@@ -121,6 +125,13 @@ class Solver(Stored):
 
     def restart(self, state: Mapping[str, Any]) -> None:
         """Where restore has failed: keep what still holds. problem.guess is the stored point."""
+
+    def learned(self) -> dict[str, Array]:
+        """What would speed up a run on a similar problem. It is public, and never evidence of a minimum.
+
+        The run may have ended at any request.
+        """
+        return {}
 
     def close(self) -> None:
         """The run is over."""

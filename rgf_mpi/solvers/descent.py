@@ -24,7 +24,7 @@ from rgf_mpi.numerics.constants import (
 from rgf_mpi.numerics.diagnosis import check_divergence
 from rgf_mpi.numerics.differences import differentiate, first_gradient
 from rgf_mpi.numerics.line_search import line_search
-from rgf_mpi.numerics.metric import LimitedMemory, bfgs_update, inverse
+from rgf_mpi.numerics.metric import LimitedMemory, bfgs_update, inverse, restricted
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, value_at, values_at
 from rgf_mpi.numerics.termination import TerminationTest
@@ -79,6 +79,9 @@ class Descent(Solver):
         check_divergence(self.problem, self.x, self.value, self.start_value)
         return termination
 
+    def learned(self) -> dict[str, Array]:
+        return {} if self.is_fresh else {"axes": self.axes if self.axes.ndim == 2 else self._probe_axes()}
+
     def _probe_axes(self) -> Array:
         """The metric's matrix, or its diagonal part."""
         metric = self._metric()
@@ -127,8 +130,9 @@ class Descent(Solver):
             yield from self._find_a_value()
             is_at_the_guess = self.problem.guess is not None and (yield from self._look_back())
         self.gradient, sizes = yield from first_gradient(self._known, self.x, self.value, self.test.noise)
-        if is_at_the_guess and self.problem.axes is not None:
-            self.axes, self.stage, self.is_fresh = self.problem.axes, "step", False
+        earlier = restricted(self.problem.learned.get("axes"), self.problem.lower < self.problem.upper)
+        if (axes := self.problem.axes if is_at_the_guess else earlier) is not None:
+            self.axes, self.stage, self.is_fresh = axes, "step", False
             return
         # Variables whose sizes are alike are taken to have the same unit.
         scale = np.minimum(ORDER * sizes, sizes.max(initial=0.0))

@@ -13,6 +13,7 @@ from rgf_mpi.engine.api import run_agent
 from rgf_mpi.engine.plan import Plan, make_plan
 from rgf_mpi.engine.scipy_habits import refuse_foreign
 from rgf_mpi.engine.settings import DEFAULTS
+from rgf_mpi.engine.warm_start import of_agent
 from rgf_mpi.mpi.ending import say
 from rgf_mpi.records.result import Result
 from rgf_mpi.report.progress import STYLES, Progress
@@ -27,12 +28,12 @@ Costs = Iterable[Callable[..., Any]]
 # The least that make a plot, which a short run would not be granted otherwise.
 _CURVE_POINTS = 20
 # Of these, a list has an entry for each agent, and anything else is every agent's.
-_BY_AGENT = ("local", "local_bounds", "constraints", "coupling")
+_BY_AGENT = ("local", "local_bounds", "constraints", "coupling", "warm_start")
 
 
 def _by_agent(name: str, value: Any, agents: int) -> list[Any]:
     if not isinstance(value, list):
-        return [value] * agents
+        return [of_agent(value, rank, agents) for rank in range(agents)]
     if len(value) != agents:
         raise InputError(
             f"{name} is a list of {len(value)} for {agents} costs. Give an entry for each agent, or None for "
@@ -124,8 +125,9 @@ def launch(
         x0: The start of all agents, as numbers or as a dict of names; or a list with one for each.
         progress: Whether to show it; or "bar" or "lines", to choose how.
         launcher: A command such as "srun --mpi=pmi2". The number of ranks is appended with -n.
-        options: Any of minimize's, except comm. For local, local_bounds, constraints and coupling, a list
-            has an entry for each agent. A callback runs on every rank, not in this process.
+        options: Any of minimize's, except comm. For local, local_bounds, constraints, coupling and
+            warm_start, a list has an entry for each agent. A callback runs on every rank, not in this
+            process.
 
     Returns:
         The fields of a Result, for the job as a whole. With a given step size, x is the mean of the agents'

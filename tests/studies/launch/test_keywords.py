@@ -1,5 +1,7 @@
 """The keywords of minimize that give each agent something of its own, or add to the result."""
 
+import pickle
+
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -60,3 +62,16 @@ def test_an_external_solver_from_the_calling_code():
     method = rgf_mpi.External(lambda total, x0: min(([float(k)] for k in range(5)), key=total))
     result = rgf_mpi.launch([lambda x, c=c: (x[0] - c) ** 2 for c in (1, 5)], [0], method=method)
     assert (result.x[0], result.fun) == (3, 8)
+
+
+@pytest.mark.slow
+def test_a_warm_start_gives_each_agent_its_own_result():
+    def fit(shift, agents=2, **more):
+        costs = [lambda x, u, c=c: (x[0] - shift) ** 2 + (u[0] - c * x[0]) ** 2 for c in range(agents)]
+        return rgf_mpi.launch(costs, [0], local=np.zeros(1), method="coordinated", **more)
+
+    earlier = pickle.loads(pickle.dumps(fit(3)))
+    assert np.ravel(fit(4, warm_start=earlier, steps=0).local) == pytest.approx([0, 3], abs=1e-5)
+    assert np.ravel(fit(4, warm_start=earlier).local) == pytest.approx([0, 4], abs=1e-5)
+    with pytest.raises(rgf_mpi.InputError, match=r"warm_start.*of 2 agents, and there are now 3"):
+        fit(4, agents=3, warm_start=earlier)
