@@ -21,6 +21,7 @@ nav:
       - how-to/costs.md
       - how-to/simulators.md
       - how-to/fitting.md
+      - how-to/refitting.md
       - how-to/constraints.md
       - how-to/differential-privacy.md
       - how-to/outside-solvers.md

@@ -44,7 +44,8 @@ class Candidate:
         self.free = self.problem.lower < self.problem.upper
         self.axes: Array = self.free.astype(float)
         # The share of the goal that probes are made for, and the least that they rise by.
-        self.zoom, self.least_level = 1.0, 0.0
+        # A refit has so little decrease that its goal can be finer than any solver's last step.
+        self.zoom, self.least_level = 1.0, PRECISION / ORDER**2 * abs(value) * bool(self.problem.learned)
 
     @property
     def problem(self) -> Problem:

@@ -24,6 +24,8 @@ from rgf_mpi.numerics.requests import Asking, value_at, values_at
 _MISFIT = 0.04
 # The nearest and the farthest of those values, as shares of the distance at which F rises to the level.
 _CHECKS = (0.4, 1.2)
+# The Frobenius norm of mixed terms that may be left out of the model. It takes 1 to hide a valley.
+_MIXED = 0.3
 
 
 def _parabolas(found: Poll) -> tuple["np.ndarray", Array, Array]:
@@ -75,18 +77,21 @@ def _feasible_values(point: Candidate, points: Array) -> Asking[Array]:
     return (yield from values_at(points, tentative=True)) if len(points) else np.empty(0)
 
 
-def model_error(point: Candidate, found: Poll) -> Asking[tuple[float, bool]]:
+def model_error(point: Candidate, found: Poll, mixed: bool = True) -> Asking[tuple[float, bool]]:
     """Complete the poll's parabolas to a quadratic, and check it where it rises to the level.
 
     The checks lie along the model's own axes, so a valley that it has misjudged shows. An axis that leaves a
     bound gets a linear term only. Also return whether a new fit may do better, in a new metric or scale.
+
+    Without mixed terms, the checks must show that F has next to none either. They can, since for a matrix E
+    of trace 0, z · E z has a variance of 2 ‖E‖² / (m² + 2m) on the unit sphere.
     """
     x, value, level, noise = found.centre, found.centre_value, found.level, point.deviation
     inner, slopes, curvatures = _parabolas(found)
     leaving = (found.lengths == 0).any(axis=0) & (found.rises > 0).any(axis=0)
     is_regular = (inner | leaving | found.flat.all(axis=0)).all() and (curvatures > 0).all()
     # Two axes show most kinks before the m² / 2 evaluations are spent.
-    if not (is_regular and (yield from is_smooth(point, found, 2))):
+    if not (is_regular and (yield from is_smooth(point, found, 2 * mixed))):
         return np.inf, False
     units = np.sqrt(2 * level / curvatures)
     axes, slopes, count = found.axes[:, inner] * units, slopes * units / level, len(units)
@@ -94,7 +99,7 @@ def model_error(point: Candidate, found: Poll) -> Asking[tuple[float, bool]]:
     edges = found.axes[:, leaving] * signed * level / np.nanmax(found.rises[:, leaving], axis=0, initial=0.0)
 
     # In these units the model is slopes · z + z · hessian · z.
-    (i, j), hessian = np.triu_indices(count, 1), np.eye(count)
+    (i, j), hessian = np.triu_indices(count * mixed, 1), np.eye(count)
     pairs = ((yield from _feasible_values(point, x + (axes.T[i] + axes.T[j]) * 0.5**0.5)) - value) / level
     hessian[i, j] = hessian[j, i] = pairs - 1 - (slopes[i] + slopes[j]) * 0.5**0.5
     if not np.isfinite(hessian).all():
@@ -109,7 +114,8 @@ def model_error(point: Candidate, found: Poll) -> Asking[tuple[float, bool]]:
     generator, newton = np.random.default_rng(count), -slopes @ turn / 2
     checks = generator.standard_normal((len(inner) + 2, count))
     checks *= np.linspace(*_CHECKS, len(checks))[:, None] / np.linalg.norm(checks, axis=1, keepdims=True)
-    checks[:2] = np.outer([1, -1], np.arange(count) == 0)
+    if mixed:
+        checks[:2] = np.outer([1, -1], np.arange(count) == 0)
     checks = np.vstack([checks, newton / max(1.0, float(np.linalg.norm(newton)) / GROWTH)]) @ turn.T
     lifts = generator.random((len(checks), leaving.sum())) / max(leaving.sum(), 1)
     lifts[[0, 1, -1]] = 0
@@ -119,6 +125,9 @@ def model_error(point: Candidate, found: Poll) -> Asking[tuple[float, bool]]:
         return np.inf, False
     misfits = np.abs(rises - checks @ slopes - np.vecdot(checks @ hessian, checks) - lifts.sum(axis=1))
     misfit, least = float(np.sqrt(np.mean(misfits**2))), float(eigenvalues.min(initial=1.0))
+    left_out = np.mean((misfits / np.vecdot(checks, checks))[:-1] ** 2) * count * (count + 2) / 2
+    if not (mixed or (misfit <= _MISFIT and left_out <= _MIXED**2)):
+        return np.inf, False
 
     point.axes[:, inner] = axes @ turn / (2 * level) ** 0.5
     lowest = float(values.min()) if value - values.min() > SIGNIFICANT * noise else value

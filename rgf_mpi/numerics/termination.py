@@ -140,6 +140,8 @@ class TerminationTest(Stored):
                 return (yield from self._conclude(point, found, found.level))
             if trusted or is_diagonal:
                 error = yield from quadratic.first_order_error(point, found)
+            elif point.problem.learned:
+                error, _ = yield from quadratic.model_error(point, found, mixed=False)
             if not (is_diagonal or error <= point.allowed):
                 error, may_refit = yield from quadratic.model_error(point, found)
             if error <= point.allowed:

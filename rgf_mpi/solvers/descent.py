@@ -132,7 +132,7 @@ class Descent(Solver):
         self.gradient, sizes = yield from first_gradient(self._known, self.x, self.value, self.test.noise)
         earlier = restricted(self.problem.learned.get("axes"), self.problem.lower < self.problem.upper)
         if (axes := self.problem.axes if is_at_the_guess else earlier) is not None:
-            self.axes, self.stage, self.is_fresh = axes, "step", False
+            self.axes, self.stage, self.is_fresh = axes, "step", not is_at_the_guess
             return
         # Variables whose sizes are alike are taken to have the same unit.
         scale = np.minimum(ORDER * sizes, sizes.max(initial=0.0))
@@ -158,6 +158,9 @@ class Descent(Solver):
         if self.problem.tol is None and self.roughness < KINKED:
             # A good fit has a small F, whose digits are worth having however high the start was.
             goal = min(goal, max(FULL_PRECISION * DEFAULT_GOAL * abs(self.value), FULL_PRECISION**2 * goal))
+        if self.problem.tol is None and self.problem.learned and self.axes.ndim == 2:
+            # A refit's decrease is small already, and the test ends with a Newton step.
+            goal = self.test.goal(self.value, self.start_value, None)
         if not predicted > goal:
             self.stage = "test"
             return

@@ -62,7 +62,8 @@ class GaussNewton(Solver):
         # These mirror the residuals that the agents keep. A point that the model must not use has value inf.
         self._points, self._values, self._incumbent = np.empty((0, len(self.x))), np.empty(0), 0
         self._scaling = Scaling(problem)
-        self._radius, self._nugget = 1.0, ROUNDING
+        self._scaling.size = problem.learned.get("size", self._scaling.size)
+        self._radius, self._nugget = 1.0, float(problem.learned.get("nugget", ROUNDING))
         # Whether the last step was poor, and whether differences have been taken since.
         self._is_doubted = self._is_fresh = False
         self._is_free = problem.lower < problem.upper
@@ -89,6 +90,9 @@ class GaussNewton(Solver):
             yield from self._try(step, length, predicted, stale.any())
         return None
 
+    def learned(self) -> dict[str, Array]:
+        return {"size": self._scaling.size, "nugget": np.array(self._nugget)}
+
     def _feasible_step(self, gradient: Array, axes: Array) -> Array:
         self.problem.pause()
         return self._test.feasible.step(self.x, gradient, axes)
@@ -96,7 +100,8 @@ class GaussNewton(Solver):
     def _start(self) -> Asking[None]:
         yield from self._evaluate(self.x[None], tentative=False)
         # The first differences are long, so that they mean something under noise that is not yet known.
-        yield from self._take_differences(self._is_free, self._scaling.size / ORDER)
+        share = min(ORDER * self._nugget**0.5, 1 / ORDER) if self.problem.learned else 1 / ORDER
+        yield from self._take_differences(self._is_free, share * self._scaling.size)
         if not self.value < np.inf:
             raise AgentError(
                 "some agent's cost fails at the start and all around it. Start where every cost works."
