@@ -44,9 +44,9 @@ nav:
       - reference/notation.md
   - Explanation:
       - explanation/methods.md
-      - explanation/termination.md
-      - explanation/coordinated.md
       - explanation/leaderless.md
+      - explanation/coordinated.md
+      - explanation/termination.md
       - explanation/privacy.md
       - explanation/paper.md
       - explanation/benchmark.md

@@ -37,8 +37,7 @@ def baselines(name: str, decay: float, problem: str) -> str:
         f"rgf-mpi compare {problem} --epsilon 0.1 --max-evals 10000 --seeds 9 --out $SCRATCH/{name} "
         "--methods rgf 'dgd --topology ring' push-sum push-pull "
         f"--networks 'paper --step-size 1 --step-decay {decay}' 'paper --step-size search' "
-        "'paper --step-size search --oracle coordinate' "
-        f"&& cp $SCRATCH/{name}/comparison.png $PICTURES/paper-baselines-{name}.png"
+        "'paper --step-size search --oracle coordinate'"
     )
 
 
@@ -54,6 +53,10 @@ def write_tutorials(folder: Path) -> None:
 
 
 COMMANDS = {
+    "README": scripts(
+        "overview.py diagram --figure $PICTURES/agents.png", "overview.py gaps --figure $PICTURES/methods.png"
+    ),
+    "methods": scripts("overview.py planning"),
     "benchmark": scripts(
         f"generated.py {FRESH} --families valley --methods coordinated rgf pycma",
         f"generated.py {FRESH} --families {OTHER_FAMILIES} --methods coordinated rgf",
@@ -74,15 +77,17 @@ COMMANDS = {
     "networks": scripts("networks.py"),
     "paper": [
         "rgf-mpi reproduce --out $SCRATCH/paper && cd $SCRATCH/paper "
-        "&& for picture in *.png; do cp $picture $PICTURES/paper-$picture; done",
+        "&& rm large-mu.png && for picture in *.png; do cp $picture $PICTURES/paper-$picture; done",
         *scripts("paper_claims.py $SCRATCH/paper"),
         baselines("polynomial", 0.6, "--problem polynomial"),
         baselines("logistic", 0.5, "--dim 2 --mask-scale 2"),
+        *scripts("baselines.py $SCRATCH/logistic $PICTURES/paper-baselines.png"),
     ],
     "graphs": scripts("graph_gaps.py"),
     "reports": [
-        "mpiexec -n 4 python -m rgf_mpi.run --topology paper --seed 1 --out $SCRATCH/run "
-        "&& rgf-mpi report $SCRATCH/run && cp $SCRATCH/run/report/convergence.png $PICTURES"
+        "mpiexec -n 4 python -m rgf_mpi.run --dim 2 --step-size 0.03 --steps 10000 --seed 1 "
+        "--out $SCRATCH/run && rgf-mpi report $SCRATCH/run "
+        "&& cp $SCRATCH/run/report/convergence.png $PICTURES"
     ],
     "tutorials": [tutorial("calibrate-an-ode"), f"{tutorial('dispatch')} && cp dispatch.png $PICTURES"],
     "performance": scripts(

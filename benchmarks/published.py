@@ -198,13 +198,13 @@ def least_squares(problem, residuals, budget, seed, is_noisy) -> dict:
 
 # With colours that the colour-blind can tell apart. The peers are dashed.
 SOLVERS = {
-    "residuals": (partial(ours, "coordinated", "residuals"), "coordinated, on residuals", "#009e73", "-"),
+    "residuals": (partial(ours, "coordinated", "residuals"), "coordinated, on residuals", "#0072b2", "-"),
     "coordinated": (partial(ours, "coordinated", None), "coordinated, on values", "#0072b2", "-"),
     "rgf": (partial(ours, "rgf", None), "rgf, on values", "#d55e00", "-"),
     "DFO-LS": (dfo_ls, "DFO-LS, on residuals", "#333333", "--"),
     "least_squares": (least_squares, "least_squares, on residuals", "#333333", ":"),
-    "COBYQA": (cobyqa, "COBYQA, on values", "#999999", "--"),
-    "Py-BOBYQA": (bobyqa, "Py-BOBYQA, on values", "#999999", ":"),
+    "COBYQA": (cobyqa, "COBYQA, on values", "#333333", "--"),
+    "Py-BOBYQA": (bobyqa, "Py-BOBYQA, on values", "#333333", ":"),
 }
 ON_RANKS = ("residuals", "coordinated", "rgf")
 
@@ -271,24 +271,27 @@ def nist_figures(runs: list[dict]) -> tuple:
 
 
 def draw(results: dict, path: Path) -> None:
-    """Moré and Wild's data profiles. results[solver][noise] holds the runs."""
+    """The first profile, on values and on residuals. results[solver][noise] holds the runs."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(10, 4), layout="constrained")
-    budgets = np.geomspace(1, MARKS[-1], 400)
-    panels = figure.subplots(1, len(PROFILES), sharey=True)
-    for axes, (title, noise, _) in zip(panels, PROFILES, strict=True):
-        for solver, runs in results.items():
-            _, label, colour, dashes = SOLVERS[solver]
-            style = {"color": colour, "linestyle": dashes, "linewidth": 2.2 if solver in ON_RANKS else 1.3}
-            axes.step(budgets, solved_within(runs[noise], title, budgets), where="post", label=label, **style)
+    figure = Figure(figsize=(8, 3.6), layout="constrained")
+    budgets, (title, noise, _) = np.geomspace(1, MARKS[-1], 400), PROFILES[0]
+    panels = figure.subplot_mosaic([["values", "residuals"]], sharey=True)
+    for solver, runs in results.items():
+        _, label, colour, dashes = SOLVERS[solver]
+        name, sees = label.split(", on ")
+        style = {"color": colour, "linestyle": dashes, "linewidth": 2.2 if solver in ON_RANKS else 1.3}
+        panels[sees].step(
+            budgets, solved_within(runs[noise], title, budgets), where="post", label=name, **style
+        )
+    for sees, axes in panels.items():
         axes.set(xscale="log", xlim=budgets[[0, -1]], ylim=(0, 54), xlabel="evaluations ÷ (variables + 1)")
-        axes.set_title(f"{title} of the start's error", fontsize="medium")
+        axes.set_title(f"Solvers that see {sees}", fontsize="medium")
         axes.xaxis.set_major_formatter("{x:,.0f}")
         axes.grid(alpha=0.3)
         axes.spines[["top", "right"]].set_visible(False)
-    panels[0].set_ylabel("problems solved, of Moré and Wild's 53")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False)
+        axes.legend(loc="upper left" if sees == "values" else "lower right", frameon=False)
+    panels["values"].set_ylabel(f"problems solved {title}, of 53")
     figure.savefig(path, dpi=130)
 
 

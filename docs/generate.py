@@ -8,6 +8,7 @@ import contextlib
 import inspect
 import re
 import textwrap
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import MISSING
 from pathlib import Path
@@ -50,14 +51,12 @@ def options() -> Iterator[str]:
 
 
 def combinations() -> Iterator[str]:
-    rows = ["| A | B | what follows |", "|---|---|---|"]
+    merged = defaultdict(list)
     for rule in RULES:
         first, second = (", ".join(side).replace("the method ", "") for side in rule.sides)
-        second += f", under {rule.only_with}" * bool(rule.only_with)
-        text = rule.text.removeprefix("{0} cannot be combined with {1}: ").format("A", "B")
-        cause = text.partition(". ")[0].removesuffix(".")
-        rows.append(f"| {first} | {second} | {rule.effect}{f': {cause}' * (cause != 'A ignores B')} |")
-    yield "\n".join(rows)
+        merged[first, rule.effect].append(second + f" (under {rule.only_with})" * bool(rule.only_with))
+    rows = [f"| {first} | {'; '.join(others)} | {effect} |" for (first, effect), others in merged.items()]
+    yield "\n".join(["| one of these | with one of these | what follows |", "|---|---|---|", *rows])
 
 
 def _parser(command: str) -> argparse.ArgumentParser:
