@@ -5,7 +5,7 @@ from pathlib import Path
 
 from rgf_mpi.cli.parser import Parser, show
 from rgf_mpi.core.errors import InputError
-from rgf_mpi.report.canvas import make_folder, write_file
+from rgf_mpi.report.canvas import write_files
 from rgf_mpi.report.documents import report_files
 from rgf_mpi.report.runs import load_runs
 
@@ -34,8 +34,6 @@ def main(argv: list[str]) -> int:
     against = options.against or ("evaluations" if len({run.method for run in runs}) > 1 else "steps")
     files, notes = report_files(runs, options.format, "step" if against == "steps" else against)
     out = options.out or runs[0].folder / "report"
-    make_folder(out)
-    for name, content in files.items():
-        write_file(out / name, content)
+    write_files(out, files)
     show("\n".join([*(f"note   {note}" for note in notes), *(f"wrote  {out / name}" for name in files)]))
     return 0

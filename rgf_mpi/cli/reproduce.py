@@ -6,11 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from rgf_mpi.cli.parser import Parser, show
-from rgf_mpi.core.errors import InputError, RgfError, unknown_name
+from rgf_mpi.core.errors import InputError, unknown_name
 from rgf_mpi.records.files import write_json
-from rgf_mpi.report.canvas import house_style, make_folder, rendered, write_file
+from rgf_mpi.report.canvas import house_style, make_folder, rendered, write_files
 from rgf_mpi.studies.compare.runs import Runner
-from rgf_mpi.studies.launch.job import TimeRanOutError
 from rgf_mpi.studies.launch.mpiexec import find_launcher, refuse_to_be_a_rank
 from rgf_mpi.studies.paper.experiments import EXPERIMENTS, Effort
 from rgf_mpi.studies.paper.figures import costs_figure, errors_figure
@@ -75,8 +74,7 @@ def _finish(measured: dict[str, Any], out: Path) -> None:
     if name == "polynomial":
         figures[_COSTS_FIGURE] = costs_figure()
     for stem, figure in figures.items():
-        for kind in _FORMATS:
-            write_file(out / f"{stem}.{kind}", rendered(figure, kind))
+        write_files(out, {f"{stem}.{kind}": rendered(figure, kind) for kind in _FORMATS})
     show(_table(measured))
 
 
@@ -85,10 +83,7 @@ def _launch(runner: Runner, ranks: int, seeds: list[Seed], timeout: float | None
     runs = {seed.run.key: seed.run for seed in seeds}.values()
     show(f"launching {ranks} ranks for {len(runs)} run{'s' * (len(runs) > 1)}")
     timeout = timeout or 120 + ranks * (3 + 1e-3 * sum(run.options["steps"] for run in runs))
-    try:
-        runner.do([run for seed in seeds for run in seed], timeout=timeout)
-    except TimeRanOutError as error:
-        raise RgfError(f"{error} Raise --timeout, or use --quick.") from None
+    runner.do([run for seed in seeds for run in seed], timeout=timeout)
 
 
 def main(argv: list[str]) -> int:

@@ -13,7 +13,7 @@ from rgf_mpi.core.graph import Network, shorten
 from rgf_mpi.graphs.figures import MIXED, graph_figures
 from rgf_mpi.graphs.load import load_network
 from rgf_mpi.graphs.named import NAMES
-from rgf_mpi.report.canvas import write_file
+from rgf_mpi.report.canvas import write_files
 
 
 def main(argv: list[str]) -> int:
@@ -32,8 +32,7 @@ def main(argv: list[str]) -> int:
         )
     files = _files_to_write(network, options)
     figures = graph_figures(network, options.epsilon)
-    for path, content in files.items():
-        write_file(path, content)
+    write_files(Path(), files)
     if options.json:
         print(json.dumps(figures, indent=2), flush=True)
     else:

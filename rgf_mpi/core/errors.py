@@ -3,7 +3,8 @@
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -68,6 +69,15 @@ def unknown_name(kind: str, name: object, choices: Iterable[str]) -> InputError:
     close = difflib.get_close_matches(str(name), known, n=1)
     guess = f" Did you mean {close[0]!r}?" if close else ""
     return InputError(f"unknown {kind} {name!r}.{guess} Choose from: {', '.join(known)}.")
+
+
+@contextmanager
+def os_errors(problem: str, cure: str, kind: type[RgfError] = InputError) -> Iterator[None]:
+    """Turn an OSError into one message, with the system's cause between the problem and its cure."""
+    try:
+        yield
+    except OSError as error:
+        raise kind(f"{problem}: {error.strerror or error}. {cure}") from None
 
 
 def warn(text: str) -> None:

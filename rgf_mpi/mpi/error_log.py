@@ -3,7 +3,7 @@
 import os
 from time import strftime
 
-from rgf_mpi.core.errors import InputError
+from rgf_mpi.core.errors import InputError, os_errors
 
 
 class ErrorLog:
@@ -16,12 +16,8 @@ class ErrorLog:
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
             raise InputError(f"error_folder must be the path of a folder, not {folder!r}.")
         self._folder = os.path.abspath(os.fsdecode(folder).replace("{rank}", str(rank)))
-        try:
+        with os_errors(f"cannot make the error_folder {self._folder}", "Choose another."):
             os.makedirs(self._folder, mode=0o700, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"cannot make the error_folder {self._folder}: {error.strerror}. Choose another."
-            ) from None
 
     def write(self, text: str) -> str:
         """Append the text to a file that only this user can read. Return what may be said of it aloud."""

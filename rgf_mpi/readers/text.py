@@ -8,21 +8,18 @@ import stat
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from importlib import import_module
 from typing import TypeAlias
 
-from rgf_mpi.core.errors import InputError
+from rgf_mpi.core.errors import InputError, os_errors
 
 FileName: TypeAlias = str | os.PathLike[str]
 
 _CHUNK = 1 << 18
 _MOST_SAMPLE_BYTES = 1 << 22
 _PACKERS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh[1-9]1AY", "lzma": rb"\xfd7zXZ\x00"}
-# UTF-32 comes first: its little-endian mark begins with that of UTF-16.
 _WIDE_ENCODINGS = ["utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"]
-# An editor that saves XML in a code page leaves a claim of UTF-8 standing.
-_XML_CODE_PAGE = re.compile(rb"\s*<\?xml[^>]*encoding=.(?!utf)([\w-]+)", re.IGNORECASE)
 _BINARY_CONTROL = re.compile(r"[\0-\x08\x0e-\x19\x1c-\x1f]")
 _FEW_ZEROS = 0.05  # of the bytes. In UTF-16 and UTF-32, each digit and separator has a zero byte.
 _START_BYTES = 4096
@@ -58,13 +55,8 @@ class TextFile(Text):
         self.path = os.fspath(path)
         check_limit(self.path, file_size(path), limit)
         sample = self._sample(limit)
-        marked = next((e for e in ("utf-8", *_WIDE_ENCODINGS) if sample.startswith("\ufeff".encode(e))), None)
-        given, found = encoding and _checked_encoding(encoding), _detect_unicode(sample)
-        if not (given or found) and (declared := _XML_CODE_PAGE.match(sample)):
-            given = _checked_encoding(declared[1].decode())
-        # With escapes, what passes for ASCII is ISO 2022.
-        known = marked or ((found or given) if unicode_first and b"\x1b" not in sample else (given or found))
-        self.encoding, self.is_guessed = known or "cp1252", not known
+        known = _encoding_of(sample, encoding and _checked_encoding(encoding), unicode_first)
+        self.encoding, self.is_guessed = (known or "cp1252").replace("_", "-"), not known
         if self.is_guessed:
             self.notes = ("not UTF-8, so read as Windows-1252, which is a guess; --encoding names another",)
         if _BINARY_CONTROL.search(sample[:_START_BYTES].decode(self.encoding, "ignore")):
@@ -83,7 +75,7 @@ class TextFile(Text):
             ) from None
 
     def _decoded(self, errors: str) -> Iterator[str]:
-        with self.unpacked() as stream, io.TextIOWrapper(stream, self.encoding, errors) as text:  # type: ignore[type-var]
+        with self._unpacked() as stream, io.TextIOWrapper(stream, self.encoding, errors) as text:  # type: ignore[type-var]
             while block := text.read(_CHUNK) + text.readline():
                 if "\0" in block:
                     raise self._not_text()
@@ -92,7 +84,7 @@ class TextFile(Text):
 
     def _sample(self, limit: int) -> bytes:
         """The start of the file, and its later parts that are not ASCII. It is refused past the limit."""
-        with self.unpacked() as stream:
+        with self._unpacked() as stream:
             sample = b""
             while chunk := stream.read(_CHUNK):
                 check_limit(self.path, stream.tell(), limit, " once unpacked")
@@ -103,26 +95,22 @@ class TextFile(Text):
         return sample
 
     @contextmanager
-    def unpacked(self) -> Iterator[io.BufferedIOBase]:
-        try:
-            with open(self.path, "rb") as stream:
-                start = stream.peek()
-                packer = next((name for name, magic in _PACKERS.items() if re.match(magic, start)), None)
-                if packer is None:
-                    yield stream
-                    return
+    def _unpacked(self) -> Iterator[io.BufferedIOBase]:
+        with _reading(self.path), open(self.path, "rb") as stream:
+            packer = next((name for name, magic in _PACKERS.items() if re.match(magic, stream.peek())), None)
+            if packer is None:
+                yield stream
+                return
+            try:
                 module = import_module(packer)
-                try:
-                    with module.open(stream) as content:
-                        yield content
-                except (OSError, EOFError, zlib.error, getattr(module, "LZMAError", EOFError)):
-                    raise InputError(
-                        f"{self.path} is a damaged or cut-off {packer} file. Copy it again."
-                    ) from None
-        except ImportError as error:
-            raise InputError(f"Python lacks {error.name}, which {self.path} needs. Unpack it.") from None
-        except OSError as error:
-            raise _unreadable(self.path, error) from None
+            except ImportError as error:
+                raise InputError(f"Python lacks {error.name}, which {self.path} needs. Unpack it.") from None
+            try:
+                with module.open(stream) as content:
+                    yield content
+            except (OSError, EOFError, zlib.error, getattr(module, "LZMAError", EOFError)):
+                problem = f"{self.path} is a damaged or cut-off {packer} file"
+                raise InputError(f"{problem}. Copy it again.") from None
 
     def _not_text(self) -> InputError:
         return InputError(
@@ -149,11 +137,8 @@ def parsing(problem: str, cure: str) -> Iterator[None]:
 
 def starts_with(path: str, magic: bytes) -> bool:
     file_size(path)
-    try:
-        with open(path, "rb") as stream:
-            return stream.read(len(magic)) == magic
-    except OSError as error:
-        raise _unreadable(path, error) from None
+    with _reading(path), open(path, "rb") as stream:
+        return stream.read(len(magic)) == magic
 
 
 def zip_members(path: str, limit: int) -> dict[str, bytes]:
@@ -177,30 +162,36 @@ def fill_in(pattern: str, name: str, number: int) -> str:
 def file_size(path: FileName) -> int:
     """The size of a regular file. Anything else is refused: reading a pipe could block for ever."""
     name = os.fspath(path)
-    try:
-        status = os.stat(name)
-    except FileNotFoundError:
-        where = "" if os.path.isabs(name) else f" (the working directory is {os.getcwd()})"
-        raise InputError(f"{name}: no such file{where}. Check its name.") from None
-    except OSError as error:
-        raise _unreadable(name, error) from None
+    with _reading(name):
+        try:
+            status = os.stat(name)
+        except FileNotFoundError:
+            where = "" if os.path.isabs(name) else f" (the working directory is {os.getcwd()})"
+            raise InputError(f"{name}: no such file{where}. Check its name.") from None
     if not stat.S_ISREG(status.st_mode):
         kind = "a folder" if stat.S_ISDIR(status.st_mode) else "a pipe or a device"
         raise InputError(f"{name} is {kind}. Give the name of a file.")
     return status.st_size
 
 
-def _detect_unicode(sample: bytes) -> str | None:
+def _encoding_of(sample: bytes, given: str | None, unicode_first: bool) -> str | None:
     is_wide = sample.count(0) > _FEW_ZEROS * len(sample)
     if sample.isascii() and not is_wide:
-        return "utf-8"  # This spares most jobs the import.
-    from charset_normalizer import from_bytes
+        # This spares most jobs the import. With escapes, what passes for ASCII is ISO 2022.
+        return given if given and (b"\x1b" in sample or not unicode_first) else "utf-8"
+    from charset_normalizer import from_bytes, utils
 
+    marked, _ = utils.identify_sig_or_bom(sample)
     # The library's measure of disorder is made for prose, and would reject tables.
     match = from_bytes(
         sample, cp_isolation=_WIDE_ENCODINGS if is_wide else ["utf-8"], threshold=math.inf
     ).best()
-    return match.encoding.replace("_", "-") if match else None
+    found = match.encoding if match else None
+    if known := marked or ((found or given) if unicode_first else (given or found)):
+        return known
+    # An editor that saves XML in a code page leaves a claim of UTF-8 standing.
+    declared = utils.any_specified_encoding(sample[: sample.find(b"?>") + 1])
+    return declared if declared and not declared.startswith("utf") else None
 
 
 def _checked_encoding(name: str) -> str:
@@ -213,8 +204,8 @@ def _checked_encoding(name: str) -> str:
     return name
 
 
-def _unreadable(path: str, error: OSError) -> InputError:
-    return InputError(f"cannot read {path}: {error.strerror or error}. Check its name and permissions.")
+def _reading(path: str) -> AbstractContextManager[None]:
+    return os_errors(f"cannot read {path}", "Check its name and permissions.")
 
 
 def check_limit(path: str, size: int, limit: int, when: str = "") -> None:

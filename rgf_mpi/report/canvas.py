@@ -2,14 +2,14 @@
 
 import io
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rgf_mpi.core.errors import NO_MATPLOTLIB, InputError
+from rgf_mpi.core.errors import NO_MATPLOTLIB, InputError, os_errors
 from rgf_mpi.core.types import Array
 
 if TYPE_CHECKING:
@@ -178,14 +178,12 @@ def rendered(figure: "Figure", file_format: str) -> bytes:
 
 
 def make_folder(folder: Path) -> None:
-    try:
+    with os_errors(f"cannot make the folder {folder}", "Give another --out."):
         folder.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot make the folder {folder}: {error.strerror}. Give another --out.") from None
 
 
-def write_file(path: Path, content: bytes) -> None:
-    try:
-        path.write_bytes(content)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}. Choose another place.") from None
+def write_files(folder: Path, files: Mapping[Any, bytes]) -> None:
+    make_folder(folder)
+    for name, content in files.items():
+        with os_errors(f"cannot write {folder / name}", "Choose another place."):
+            (folder / name).write_bytes(content)

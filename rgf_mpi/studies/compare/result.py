@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.records.files import csv_rows
-from rgf_mpi.report.canvas import house_style, make_folder, rendered, spread_in_words, write_file
+from rgf_mpi.report.canvas import house_style, rendered, spread_in_words, write_files
 from rgf_mpi.report.convergence import WRONG_OPTIMUM
 from rgf_mpi.report.documents import html_table
 from rgf_mpi.studies.compare import table
@@ -174,6 +174,4 @@ class Comparison:
             for name, draw in self._drawings().items():
                 figure = draw()
                 files |= {f"{name}.{kind}": rendered(figure, kind) for kind in ("png", "pdf")}
-        make_folder(Path(folder))
-        for name, content in files.items():
-            write_file(Path(folder, name), content)
+        write_files(Path(folder), files)

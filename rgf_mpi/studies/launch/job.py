@@ -17,7 +17,7 @@ from pathlib import Path
 from time import monotonic
 from typing import Any, TextIO
 
-from rgf_mpi.core.errors import AgentError, InputError, RgfError, warn
+from rgf_mpi.core.errors import AgentError, InputError, RgfError, os_errors, warn
 from rgf_mpi.mpi.watchdog import DEFAULT_STALL_LIMIT, START_UP
 from rgf_mpi.problems.program import Program
 from rgf_mpi.studies.launch.mpiexec import job_environment
@@ -37,14 +37,11 @@ _LIMIT, _LEAST_LIMIT = 40.0, 10.0
 _GRACE = 3.0
 # What srun says while it waits for an allocation, which is no fault.
 _QUEUED = b"queued and waiting"
+_HURRY = "Raise --timeout, or use --quick."
 _LINES_SHOWN = 40
 _MOST_CHARACTERS_HELD = 1 << 16
 _ERROR_MARK = "rgf-mpi: error: "
 _FRAME_WITHOUT_SOURCE = re.compile(r'^  File "(.*)", line (\d+).*\n(?!    )', re.MULTILINE)
-
-
-class TimeRanOutError(RgfError):
-    """A job was stopped at its time-out."""
 
 
 class _News:
@@ -122,15 +119,13 @@ def _cause(values: list[Any]) -> RgfError | None:
 @contextmanager
 def _scratch(parent: Path | None, plan: Plan, own: Sequence[bytes]) -> Iterator[Path]:
     """A folder that only this user can enter, which makes it safe to pass pickles through it."""
-    try:
+    option = "--out" if parent else "TMPDIR"
+    with os_errors(f"cannot write to {parent or tempfile.gettempdir()}", f"Give another {option}."):
         scratch = tempfile.TemporaryDirectory(prefix=".rgf-mpi-", dir=parent, ignore_cleanup_errors=True)
         folder = Path(scratch.name).resolve()
         (folder / PLAN).write_bytes(pickle.dumps(plan))
         for rank, content in enumerate(own):
             own_file(folder, rank).write_bytes(content)
-    except OSError as error:
-        where, option = (parent, "--out") if parent else (tempfile.gettempdir(), "TMPDIR")
-        raise InputError(f"cannot write to {where}: {error.strerror}. Give another {option}.") from None
     with scratch:
         yield folder
 
@@ -160,7 +155,7 @@ class _Job:
         while program.outcome is None and monotonic() < end:
             waited = monotonic() - self._began
             if tasks and timeout and waited > timeout:
-                raise TimeRanOutError(f"the launch of {self._ranks} ranks was stopped after {timeout:g} s.")
+                raise RgfError(f"the launch of {self._ranks} ranks was stopped after {timeout:g} s. {_HURRY}")
             if not self.has_started:
                 self._require_time_to_start(waited)
             program.wait_until(lambda: program.outcome is not None, _BETWEEN_LOOKS)

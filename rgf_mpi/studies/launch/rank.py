@@ -15,13 +15,17 @@ from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from rgf_mpi.core.errors import AgentError, InputError, RgfError
+from rgf_mpi.core.errors import AgentError, InputError, RgfError, os_errors
 from rgf_mpi.mpi.startup import shorten_shared_queues
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.studies.launch.packing import Unpacked, unpack
 from rgf_mpi.studies.launch.uses import Generator, reseed, seed_from
 
 PLAN, NEWS, PRESENCE = "plan", "news", "presence"
+_SHARE_THE_FOLDER = (
+    "Where ranks run on other hosts, that folder must be shared with them: set TMPDIR, or for a command "
+    "--out, to one that is."
+)
 
 
 class Context(NamedTuple):
@@ -86,22 +90,15 @@ def own_file(folder: Path, rank: int) -> Path:
 
 
 def _read(path: Path) -> bytes:
-    try:
+    with os_errors(f"cannot read {path}", _SHARE_THE_FOLDER):
         return path.read_bytes()
-    except OSError as error:
-        raise InputError(
-            f"cannot read {path}: {error.strerror}. Where ranks run on other hosts, that folder must be "
-            "shared with them: set TMPDIR, or for a command --out, to one that is."
-        ) from None
 
 
 def _tell(folder: Path, rank: int, name: str, *arguments: object) -> None:
     if rank == 0:
-        try:
-            with open(folder / NEWS, "ab") as file:
-                file.write(pickle.dumps((name, arguments)))
-        except OSError as error:
-            raise AgentError(f"cannot write to {folder}: {error.strerror}. Free some disk space.") from None
+        full_disk = os_errors(f"cannot write to {folder}", "Free some disk space.", AgentError)
+        with full_disk, open(folder / NEWS, "ab") as file:
+            file.write(pickle.dumps((name, arguments)))
 
 
 def _attempt(task: bytes, own: bytes | None, tell: Callable[..., None]) -> Any:
