@@ -7,13 +7,15 @@ import numpy as np
 from rgf_mpi.core.types import Array
 from rgf_mpi.report.canvas import COLOURS, GREY, WIDTH, count_axis, panels, short
 from rgf_mpi.report.drawing import draw_graph
-from rgf_mpi.report.runs import MOST_VARIABLES_TRACED, Run, Trajectories, load_trajectories
+from rgf_mpi.report.runs import MOST_VARIABLES_TRACED, Run, trajectory
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_MOST_TRACED = 100  # of the agents
 
-def _trajectories_figure(run: Run, trajectories: Trajectories) -> "Figure":
+
+def _trajectories_figure(run: Run, trajectories: dict[int, tuple[Array, Array]]) -> "Figure":
     from matplotlib.cm import ScalarMappable
     from matplotlib.colors import Normalize
     from matplotlib.ticker import MaxNLocator
@@ -23,7 +25,7 @@ def _trajectories_figure(run: Run, trajectories: Trajectories) -> "Figure":
     figure, axes = panels(rows, variables // rows, 1.1 + 1.8 * rows, sharex=True)
     few, shades = run.agents <= len(COLOURS), ScalarMappable(Normalize(0, run.agents - 1), "viridis")
     for variable, ax in enumerate(axes):
-        for rank, (step, x) in trajectories.by_agent.items():
+        for rank, (step, x) in trajectories.items():
             colour = COLOURS[rank] if few else shades.cmap(rank / (run.agents - 1))
             width, marker = 1.0 if few else 0.5, "o" * (len(step) == 1)
             ax.plot(step, x[:, variable], color=colour, linewidth=width, marker=marker, label=f"agent {rank}")
@@ -33,7 +35,7 @@ def _trajectories_figure(run: Run, trajectories: Trajectories) -> "Figure":
         figure.legend(handles=list(axes[0].lines), loc="outside lower center", ncols=len(COLOURS))
     else:
         figure.colorbar(shades, ax=axes, label="agent", aspect=20 * rows, ticks=MaxNLocator(integer=True))
-    counts = [(len(trajectories.by_agent), run.agents, "agents"), (variables, run.dim, "variables")]
+    counts = [(len(trajectories), run.agents, "agents"), (variables, run.dim, "variables")]
     if partial := [f"{shown} of {total:,} {kind}" for shown, total, kind in counts if shown < total]:
         figure.suptitle(", ".join(partial), size=9, color=GREY)
     return figure
@@ -71,10 +73,11 @@ def _time_figure(agents: int, spent: dict[str, Array]) -> "Figure":
 def agent_figures(run: Run) -> tuple[dict[str, "Figure"], list[str]]:
     """Return the figures that the run's files allow, by name, and notes on what is left out."""
     figures, notes = {}, []
-    trajectories = load_trajectories(run)
-    if trajectories.by_agent and run.dim:
+    wanted = np.linspace(0, run.agents - 1, min(run.agents, _MOST_TRACED)).round().astype(int).tolist()
+    trajectories = {rank: found for rank in wanted if (found := trajectory(run, rank))}
+    if trajectories and run.dim:
         figures["trajectories"] = _trajectories_figure(run, trajectories)
-    if unread := trajectories.unread:
+    if unread := [rank for rank in wanted if rank not in trajectories]:
         ranks = ", ".join(map(str, unread[:8])) + ", …" * (len(unread) > 8)
         notes.append(
             f"{run.name}: no usable trace of agent{'s' * (len(unread) > 1)} {ranks}. Where hosts share no "

@@ -4,7 +4,7 @@ import base64
 from collections.abc import Iterable, Mapping
 from html import escape
 from math import nan
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 from rgf_mpi.records.estimates import HEADINGS, cells
 from rgf_mpi.records.files import csv_rows
@@ -28,11 +28,6 @@ figure { margin: 1.5em 0 }
 figcaption { color: #555 }
 img { max-width: 100% }
 """
-
-
-class Picture(NamedTuple):
-    caption: str
-    png: bytes
 
 
 def _curves_csv(runs: list[Run]) -> bytes:
@@ -85,20 +80,20 @@ def _answer_table(run: Run) -> str:
     return heading + html_table(rows, ["parameter", "value"])
 
 
-def _figure(picture: Picture) -> str:
-    source, caption = base64.b64encode(picture.png).decode(), escape(picture.caption)
+def _figure(png: bytes, caption: str) -> str:
+    source, caption = base64.b64encode(png).decode(), escape(caption)
     image = f'<img src="data:image/png;base64,{source}" alt="{caption}">'
     return f"<figure>{image}<figcaption>{caption}</figcaption></figure>"
 
 
-def _page(runs: list[Run], pictures: list[Picture], notes: list[str]) -> bytes:
+def _page(runs: list[Run], pictures: list[str], notes: list[str]) -> bytes:
     title = escape("rgf-mpi: " + ", ".join(run.name for run in runs))
     parts = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title>\n<style>{_STYLE}</style>\n</head>\n<body>\n<h1>{title}</h1>",
         *(f"<p><b>Note.</b> {escape(note)}</p>" for note in notes),
-        *map(_figure, pictures),
+        *pictures,
         "<h2>Results and settings</h2>",
         _facts_table(runs),
         *(_answer_table(run) for run in runs if run.x or run.estimates),
@@ -110,11 +105,11 @@ def _page(runs: list[Run], pictures: list[Picture], notes: list[str]) -> bytes:
 def report_files(runs: list[Run], file_format: str, against: str) -> tuple[dict[str, bytes], list[str]]:
     """Return the files by name, and notes on whatever the figures leave out."""
     files: dict[str, bytes] = {}
-    pictures: list[Picture] = []
+    pictures: list[str] = []
 
     def add(stem: str, figure: "Figure", caption: str) -> None:
         png = rendered(figure, "png")
-        pictures.append(Picture(caption, png))
+        pictures.append(_figure(png, caption))
         files[f"{stem}.{file_format}"] = png if file_format == "png" else rendered(figure, file_format)
 
     with house_style():

@@ -1,6 +1,5 @@
 """What the figures draw, read back from their artists."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +14,7 @@ from rgf_mpi.report.convergence import convergence_figure
 from rgf_mpi.report.runs import Run
 
 NAN = np.nan
+SECONDS = {"cost": [1, 2], "waiting": [5, 3], "total": [7, 4.5]}
 
 
 @pytest.fixture(autouse=True)
@@ -23,7 +23,7 @@ def styled():
         yield
 
 
-def a_run(name="a", optimum=2.0, **curves):
+def a_run(name="a", optimum=2.0, method="rgf", folder=Path("nowhere"), dim=1, seconds=SECONDS, **curves):
     usual = {
         "step": [0, 1, 2, 4],
         "evaluations": [6, 8, 10, 14],
@@ -31,22 +31,16 @@ def a_run(name="a", optimum=2.0, **curves):
         "cost_at_theta": [10, 6, 4, 3],
         "cost_at_mean": [10, 7, 5, 2.5],
     }
-    seconds = {"cost": [1, 2], "waiting": [5, 3], "total": [7, 4.5]}
-    return Run(
-        name=name,
-        folder=Path("nowhere"),
-        agents=2,
-        steps=4,
-        dim=1,
-        method="rgf",
-        optimum=optimum,
-        curves={key: np.array(values, float) for key, values in {**usual, **curves}.items()},
-        seconds={key: np.array(values, float) for key, values in seconds.items()},
-        graph_name="ring",
-        edges=np.array([[0, 1], [1, 0]]),
-        labels=None,
-        facts={},
-    )
+    record = {
+        **dict.fromkeys(("status", "evaluations", "objective", "optimum", "consensus_error", "epsilon")),
+        "agents": len(seconds["total"]),
+        "steps": 4,
+        "settings": {"dim": dim, "method": method},
+        "curves": usual | curves,
+        "seconds": seconds,
+        "graph": {"name": "ring", "edges": [[0, 1], [1, 0]]},
+    }
+    return Run(record, optimum, name, folder)
 
 
 def drawn(ax):
@@ -79,7 +73,7 @@ def test_the_error_against_bytes_leaves_out_runs_that_did_not_count_them():
 
 
 def test_a_method_keeps_its_colour_whatever_it_is_drawn_with():
-    rgf, dgd = a_run(), replace(a_run("b"), method="dgd")
+    rgf, dgd = a_run(), a_run("b", method="dgd")
     one, other = (convergence_figure(runs, "step")[0].axes[0].lines for runs in ([rgf, dgd], [dgd, rgf]))
     assert one[0].get_color() == other[1].get_color() != one[1].get_color() == other[0].get_color()
 
@@ -127,7 +121,7 @@ def test_only_this_runs_own_traces_are_drawn(tmp_path):
         write_arrays(trace_path(tmp_path, rank), {"rank": rank, "step": np.array([0, 1, last_step]), "x": x})
     trace_path(tmp_path, 2).write_bytes(b"cut off")
     seconds = dict.fromkeys(("cost", "waiting", "total"), np.ones(5))
-    figures, (note,) = agent_figures(replace(a_run(), folder=tmp_path, agents=5, dim=6, seconds=seconds))
+    figures, (note,) = agent_figures(a_run(folder=tmp_path, dim=6, seconds=seconds))
     assert "agents 1, 2, 3." in note
     assert figures["trajectories"].get_suptitle() == "2 of 5 agents, 4 of 6 variables"
     assert_array_equal(drawn(figures["trajectories"].axes[3]), [[3, 9, 15]] * 2)

@@ -88,12 +88,12 @@ class JobResult(Result):
         The figure is saved in file, if given. Otherwise a notebook shows it, as does pyplot.show().
         """
         from rgf_mpi.report.convergence import WRONG_OPTIMUM, convergence_figure
-        from rgf_mpi.report.runs import run_of
+        from rgf_mpi.report.runs import Run
         from rgf_mpi.report.showing import drawn
 
         if self.record["curves"] is None:
             raise InputError("this run has no curves to plot. Launch it without report=False.")
-        run = run_of(self.record, optimum)
+        run = Run(self.record, optimum)
 
         def draw(figure: "Figure") -> None:
             for note in convergence_figure([run], "step", figure)[1]:
