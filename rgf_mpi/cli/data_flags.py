@@ -3,7 +3,7 @@
 import argparse
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import shorten
@@ -33,13 +33,6 @@ class AgentData(NamedTuple):
     classes: tuple[str, str] | None  # of -1, then of +1
 
 
-class _OneOrSeveral(argparse.Action):
-    """One name stays a string, as result.json has it."""
-
-    def __call__(self, parser: Any, flags: argparse.Namespace, names: Any, flag: str | None = None) -> None:
-        setattr(flags, self.dest, names[0] if len(names) == 1 else names)
-
-
 def _marker(word: str) -> float | str:
     try:
         return float(word.replace("\u2212", "-"))
@@ -52,7 +45,6 @@ def add_data_flags(group: "argparse._ArgumentGroup") -> None:
     add(
         "--data",
         nargs="+",
-        action=_OneOrSeveral,
         metavar="FILE",
         help="a table that all share, or one for each agent: a list, or a name with {rank}, {rank+1} or *",
     )
@@ -84,9 +76,8 @@ def data_files(flags: argparse.Namespace, agents: int) -> list[str]:
     """The one file that the agents share, or a file for each in the order of their ranks."""
     from rgf_mpi.readers.text import fill_in
 
-    if flags.data is None:
+    if (words := flags.data) is None:
         return []
-    words = [flags.data] if isinstance(flags.data, str) else flags.data
     if len(words) == 1 and fill_in(words[0], "rank", 0) != words[0]:
         return [fill_in(words[0], "rank", rank) for rank in range(agents)]
     files = [file for word in words for file in _files_named(word)]
@@ -148,7 +139,12 @@ def read_data(
 def _check_own_file(flags: argparse.Namespace, files: list[str], rank: int) -> None:
     if flags.split_by_label is not None:
         raise InputError("--split-by-label divides one file, but each agent has its own. Leave it out.")
-    if rank == 0 and "{rank" in flags.data and "{rank+" not in flags.data and not os.path.lexists(files[0]):
+    if (
+        rank == 0
+        and "{rank" in flags.data[0]
+        and "{rank+" not in flags.data[0]
+        and not os.path.lexists(files[0])
+    ):
         raise InputError(
             f"{files[0]}: no such file. Check its name. Ranks count from 0: for files that are numbered "
             "from 1, write {rank+1}."

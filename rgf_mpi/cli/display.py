@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rgf_mpi.cli.privacy_flags import describe
 from rgf_mpi.records.estimates import as_text
 
 _MOST_SHOWN = 16
 # A percentage of an optimum that is 0 up to rounding would mean nothing.
 _ROUNDING = 1e-12
+_SPENT = "spent epsilon {epsilon:.4g} at delta {delta:g}, in {rounds:,} rounds"
 _PENALTIES = {"l2": "sum(x^2)", "l1": "sum(|x|)"}
 
 
@@ -33,7 +33,7 @@ def summary(record: Mapping[str, Any], own_x: Any) -> str:
     if terms := [f"{settings[name]:g} * {norm}" for name, norm in _PENALTIES.items() if settings.get(name)]:
         rows["penalty"] = f"the cost includes {' + '.join(terms)}; --l2 is 1 by default, and 0 leaves it out"
     if record.get("privacy"):
-        rows["privacy"] = describe(record["privacy"])
+        rows["privacy"] = _SPENT.format(**record["privacy"])
     if record["failures"]:
         rows["failures"] = f"{record['failures']:,} failed evaluations, of all agents together"
     if objective is not None:

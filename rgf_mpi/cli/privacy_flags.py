@@ -1,8 +1,6 @@
 """The flags for differential privacy."""
 
 import argparse
-from collections.abc import Mapping
-from typing import Any
 
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.privacy.differential import DifferentialPrivacy
@@ -28,7 +26,3 @@ def privacy_of(flags: argparse.Namespace) -> DifferentialPrivacy | None:
     if flags.data is None and flags.cost is None and flags.command is None:
         raise InputError("differential privacy protects records. Give --data, or a cost of your own.")
     return DifferentialPrivacy(**given)
-
-
-def describe(spent: Mapping[str, Any]) -> str:
-    return f"spent epsilon {spent['epsilon']:.4g} at delta {spent['delta']:g}, in {spent['rounds']:,} rounds"

@@ -1,6 +1,5 @@
 """rgf-mpi run: this process is one agent."""
 
-import sys
 from argparse import Namespace
 from contextlib import ExitStack
 from math import inf
@@ -8,6 +7,7 @@ from typing import Any
 
 from rgf_mpi.cli.display import summary
 from rgf_mpi.cli.graph_flags import topology_of
+from rgf_mpi.cli.parser import show
 from rgf_mpi.cli.privacy_flags import privacy_of
 from rgf_mpi.cli.run_flags import build_parser
 from rgf_mpi.cli.run_problem import load_problem, problem_name
@@ -96,7 +96,5 @@ def main(argv: list[str]) -> int:
         stack.callback(progress.close)
         result, record = solve(team, problem, settings, say, progress, wants_record=True, tells_privacy=True)
     if record is not None:
-        # A name that the terminal's encoding lacks must not cost the user the summary.
-        encoding = sys.stdout.encoding or "utf-8"
-        print(summary(record, result.x).encode(encoding, "replace").decode(encoding), flush=True)
+        show(summary(record, result.x))
     return INTERRUPTED_EXIT_CODE if Termination(result.status, result.message).interrupted else 0

@@ -2,7 +2,8 @@
 
 import argparse
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from rgf_mpi.cli.data_flags import add_data_flags
@@ -12,73 +13,60 @@ from rgf_mpi.cli.privacy_flags import add_privacy_flags
 from rgf_mpi.engine.declaring import Declaration, Number, declared
 from rgf_mpi.engine.settings import Settings
 
-_TIME_UNITS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_TIME_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400}
 
 
-def _refusal(text: str, wanted: str) -> argparse.ArgumentTypeError:
-    return argparse.ArgumentTypeError(f"{text!r} is not {wanted}")
+@contextmanager
+def _read_as(text: str, wanted: str) -> Iterator[None]:
+    """For the type of a flag: a ValueError in here means that the text is not what is wanted."""
+    try:
+        yield
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not {wanted}") from None
 
 
 def _number_or_auto(text: str) -> float | str:
-    try:
+    with _read_as(text, "a number or 'auto'"):
         return text if text == "auto" else float(text)
-    except ValueError:
-        raise _refusal(text, "a number or 'auto'") from None
 
 
 def _numbers(text: str) -> list[float]:
-    try:
+    with _read_as(text, "a number, or numbers with commas between them"):
         return [float(word) for word in re.split(r"\s*,\s*|\s+", text.strip("[]() "))]
-    except ValueError:
-        raise _refusal(text, "a number, or numbers with commas between them") from None
 
 
 def _start(text: str) -> list[float] | dict[str, float]:
     if "=" not in text:
         return _numbers(text)
-    try:
+    with _read_as(text, "a list such as rate=0.5,size=10"):
         pairs = (word.rpartition("=") for word in text.split(",") if word.strip())
         return {name.strip(): float(number) for name, _, number in pairs}
-    except ValueError:
-        raise _refusal(text, "a list such as rate=0.5,size=10") from None
 
 
 def _bound(text: str) -> list[float] | slice | dict[str, tuple[float | None, float | None]]:
-    name, _, rest = text.rpartition("=")
-    if name:
-        if not isinstance(sides := _bound(rest), slice):
-            raise _refusal(text, "a name and a range, such as rate=0:1")
-        return {name: (sides.start, sides.stop)}
-    if ":" not in text:
+    name, _, sides = text.rpartition("=")
+    if not name and ":" not in text:
         return _numbers(text)
-    try:
-        lower, upper = (float(side) if side else None for side in text.split(":"))
-    except ValueError:
-        raise _refusal(text, "a range such as 0:1, or 0: with an open side") from None
-    return slice(lower, upper)
+    wanted = (
+        "a name and a range, such as rate=0:1" if name else "a range such as 0:1, or 0: with an open side"
+    )
+    with _read_as(text, wanted):
+        lower, upper = (float(side) if side else None for side in (sides if name else text).split(":"))
+    return {name: (lower, upper)} if name else slice(lower, upper)
 
 
 def _count(text: str) -> int:
-    try:
-        if text.isdecimal() or float(text).is_integer():
-            return int(text) if text.isdecimal() else int(float(text))
-    except ValueError:
-        pass
-    raise _refusal(text, "a whole number")
+    with _read_as(text, "a whole number"):
+        is_float = not text.isdecimal() and float(text).is_integer()
+        return int(float(text) if is_float else text)
 
 
 def _duration(text: str) -> float:
     if clock := re.fullmatch(r"(?:(\d+)-)?(\d+):(\d\d):(\d\d)", text):
         return sum(int(n or 0) * unit for n, unit in zip(clock.groups(), (86400, 3600, 60, 1), strict=True))
-    number = text.rstrip("smhd")
-    try:
-        return float(number) * _TIME_UNITS[text[len(number) :]]
-    except (ValueError, KeyError):
-        raise _refusal(text, "a time such as 90, 90s, 15m, 2h or 01:30:00") from None
-
-
-def _switch(group: "argparse._ArgumentGroup", flag: str, purpose: str) -> None:
-    group.add_argument(flag, action="store_true", help=purpose)
+    unit = _TIME_UNITS.get(text[-1:])
+    with _read_as(text, "a time such as 90, 90s, 15m, 2h or 01:30:00"):
+        return float(text[:-1]) * unit if unit else float(text)
 
 
 def _add_setting(group: "argparse._ArgumentGroup", name: str, default: Any, declaration: Declaration) -> None:
@@ -86,7 +74,7 @@ def _add_setting(group: "argparse._ArgumentGroup", name: str, default: Any, decl
     if default is True:
         group.add_argument(f"--no-{flag}", dest=name, action="store_false", help=f"do not {purpose}")
     elif default is False:
-        _switch(group, f"--{flag}", purpose)
+        group.add_argument(f"--{flag}", action="store_true", help=purpose)
     else:
         parse: Callable[[str], object] = str
         if isinstance(check, Number):
@@ -110,10 +98,10 @@ def build_parser() -> Parser:
     )
     add("--l2", type=float, metavar="C", help="add C |x|^2 to the global cost (default 1)")
     add("--l1", type=float, metavar="C", help="add C times the 1-norm of x to the global cost")
-    _switch(group, "--intercept", "add a constant feature, as the last variable")
+    add("--intercept", action="store_true", help="add a constant feature, as the last variable")
     add("--cost", metavar="FILE.py:NAME", help="NAME(rank, size) returns this agent's cost; or MODULE:NAME")
     add("--command", metavar="'PROGRAM ...'", help="a program that reads x as one line and prints the cost")
-    _switch(group, "--persistent", "start that program once; it answers line by line")
+    add("--persistent", action="store_true", help="start that program once; it answers line by line")
     add("--eval-timeout", type=_duration, metavar="T", help="the time limit for one of its answers")
     add("--work-folder", metavar="TEMPLATE", help="run each of its processes in a copy of this folder")
     add("--dim", type=_count, metavar="M", help="the number of variables (generated data: 10)")

@@ -83,7 +83,8 @@ def _linear(
     if flags.intercept:
         features = np.column_stack([features, np.ones(len(features))])
     cost = LinearCost(loss, features, labels, model["l2"] / team.size, model["l1"] / team.size)
-    description, dim = {**model, "data": flags.data, **columns}, features.shape[1]
+    files = flags.data[0] if flags.data and len(flags.data) == 1 else flags.data
+    description, dim = {**model, "data": files, **columns}, features.shape[1]
     if private:
         # A digest of the data would tell whether a guess at them is right.
         return LocalProblem(cost.losses, True, None, description, model, penalty=cost.penalty), dim

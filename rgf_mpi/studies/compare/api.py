@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from rgf_mpi.core.errors import InputError, user_failure
+from rgf_mpi.engine.plan import make_plan
 from rgf_mpi.methods.catalogue import kind_of
 from rgf_mpi.problems.problem import LocalProblem
 from rgf_mpi.studies.compare.result import Comparison
@@ -17,7 +18,7 @@ from rgf_mpi.studies.compare.study import DEFAULT_METHODS, DEFAULT_SEEDS, Study,
 from rgf_mpi.studies.compare.sweep import NO_SWEEP, Sweep, labelled, sweep_values
 from rgf_mpi.studies.compare.trial import Metric, Options, Setup
 from rgf_mpi.studies.fingerprint import fingerprint
-from rgf_mpi.studies.launch.api import Costs, costs_and_starts, progress_style, refuse_unknown, settings_of
+from rgf_mpi.studies.launch.api import Costs, costs_and_starts, progress_style, refuse_unknown
 from rgf_mpi.studies.launch.mpiexec import find_launcher, refuse_to_be_a_rank
 from rgf_mpi.studies.launch.packing import pack_each
 from rgf_mpi.studies.launch.rank import Context
@@ -25,7 +26,7 @@ from rgf_mpi.studies.launch.rank import Context
 
 def _set_up(context: Context, _: ExitStack, options: Options, note: Callable[[str], None]) -> Setup:
     cost, x0, *truth = context.own
-    return Setup(LocalProblem(cost), settings_of(x0, options), *map(LocalProblem, truth))
+    return Setup(LocalProblem(cost), make_plan({**options, "x0": x0}), *map(LocalProblem, truth))
 
 
 def _subject(costs: Any, x0: Any, truth: Any, optimum: Any) -> Subject:

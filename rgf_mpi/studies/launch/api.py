@@ -10,7 +10,7 @@ import numpy as np
 
 from rgf_mpi.core.errors import InputError, RgfError, unknown_name, warn
 from rgf_mpi.engine.api import run_agent
-from rgf_mpi.engine.plan import Plan, make_plan
+from rgf_mpi.engine.plan import make_plan
 from rgf_mpi.engine.scipy_habits import refuse_foreign
 from rgf_mpi.engine.settings import DEFAULTS
 from rgf_mpi.engine.warm_start import of_agent
@@ -84,10 +84,6 @@ def _point_out_late_binding(costs: list[Any]) -> None:
 
 def refuse_unknown(options: Mapping[str, Any]) -> None:
     refuse_foreign(options, [name for name in DEFAULTS if name not in ("cost", "x0", "comm")])
-
-
-def settings_of(x0: Any, options: Mapping[str, Any]) -> Plan:
-    return make_plan({**options, "x0": x0})
 
 
 def progress_style(progress: object) -> str:

@@ -12,7 +12,7 @@ def load_all():
 
     def load_all(pattern, size=1, classify=True, **flags):
         options = DataOptions(classify, **flags)
-        files = data_files(Namespace(data=str(pattern)), size)
+        files = data_files(Namespace(data=[str(pattern)]), size)
         shares = (
             [(file, 0, 1) for file in files] if len(files) > 1 else [(*files, r, size) for r in range(size)]
         )

@@ -28,7 +28,9 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name in (*SITES, "a,b*.csv"):
         (tmp_path / name).touch()
-    return lambda data, agents=3: data_files(Namespace(data=data), agents)
+    return lambda data, agents=3: data_files(
+        Namespace(data=[data] if isinstance(data, str) else data), agents
+    )
 
 
 def test_site_files_by_list_or_pattern(files):
