@@ -60,7 +60,7 @@ class AsynchronousAgent(Agent):
             reason, due = None, False
             if (now := monotonic()) >= next_tick:
                 reason, due = self._watch_the_clock(now)
-                self._team.waiter.watch(links.heard_at)
+                self._team.waiter.watch(links.heard_at, links.heard_at.keys())
                 next_tick = now + TICK
             if termination := self._own_end() or reason:
                 return termination

@@ -7,7 +7,7 @@ from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.graph import Network, Ranks
 from rgf_mpi.graphs.epsilon import Stability, parse_epsilon, spectrum_of
 from rgf_mpi.graphs.paths import diameter, largest_component_ranks, why_not_strongly_connected
-from rgf_mpi.graphs.privacy import exposure, tolerated_colluders
+from rgf_mpi.graphs.privacy import exposed, tolerated_colluders
 from rgf_mpi.graphs.weights import Mixing
 
 MIXED = 1e-3
@@ -37,8 +37,10 @@ def graph_figures(network: Network, epsilon: float | str = "auto") -> dict[str, 
         one.offsets is not None or Mixing.uniform(one).balanced for one in network.phases or [network]
     )
     figures["colluders_at_least"], figures["colluders_at_most"] = tolerated_colluders(network)
-    for key, exposed in zip(("exposed_to_one", "exposed_to_pair"), exposure(network), strict=True):
-        figures[key] = [{"agent": rank, "neighbours": list(others)} for rank, others in exposed.items()]
+    for count, key in enumerate(("exposed_to_one", "exposed_to_pair"), 1):
+        figures[key] = [
+            {"agent": rank, "neighbours": [*near]} for rank, near in exposed(network, count).items()
+        ]
     try:
         return figures | _spectral_figures(network, given_epsilon)
     except InputError as error:

@@ -4,38 +4,25 @@ Both ends of an edge know its mask, so direction does not matter. Colluding agen
 each group that they cut off from the rest; an agent whose neighbours all collude is such a group.
 """
 
-from typing import NamedTuple
-
 from rgf_mpi.core.graph import Network, shorten
 
 # Exact vertex connectivity takes a maximum flow for each node: nodes x edges measures that work.
 FLOW_BUDGET = 150_000
 
 
-class Exposure(NamedTuple):
-    """Agents with so few neighbours that those can take off the mask, each with the neighbours."""
-
-    to_one: dict[int, tuple[int, ...]]
-    to_pair: dict[int, tuple[int, ...]]
-
-
-def exposure(network: Network) -> Exposure:
+def exposed(network: Network, colluders: int) -> dict[int, tuple[int, ...]]:
+    """The agents that have just so many neighbours, each with those: together they can take off its mask."""
     mutual = network.both_ways()
-    degrees = mutual.out_degrees.tolist()
-    to_one, to_pair = (
-        {rank: mutual.targets[rank] for rank, degree in enumerate(degrees) if degree == count}
-        for count in (1, 2)
-    )
-    return Exposure(to_one, to_pair)
+    return {rank: mutual.targets[rank] for rank in (mutual.out_degrees == colluders).nonzero()[0].tolist()}
 
 
 def weak_mask_note(network: Network) -> str | None:
-    exposed = exposure(network)
+    to_one = exposed(network, 1)
     # Of three agents, any two learn the third's cost from the answer, whatever the graph.
-    agents = exposed.to_one or (exposed.to_pair if network.size > 3 else {})
+    agents = to_one or (exposed(network, 2) if network.size > 3 else {})
     if not agents:
         return None
-    who = "a single neighbour" if exposed.to_one else "a pair of colluding neighbours"
+    who = "a single neighbour" if to_one else "a pair of colluding neighbours"
     return (
         f"warning: {network.name} is weak for masks: {who} can unmask agent{'s' * (len(agents) > 1)} "
         f"{shorten([str(rank) for rank in agents])}; 'rgf-mpi topology' says more"

@@ -1,23 +1,18 @@
 """What the ranks first learn of each other: who shares whose cores, and whether all are in one test."""
 
-import hashlib
 import os
 from collections.abc import Callable
 
 import numpy as np
 
+from rgf_mpi.core.digests import token
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.types import Integers
 from rgf_mpi.mpi.testing import current_test
 
-_NO_TEST = 0
+_NO_TEST = -1
 # Ranks that are a test apart stay so, and the last call of one would wait for a rank that has finished.
 _how_tests_parted: str | None = None
-
-
-def token_of(value: object) -> int:
-    """A positive 64-bit integer by which ranks compare a value."""
-    return 1 + int.from_bytes(hashlib.sha256(repr(value).encode()).digest()[:7])
 
 
 def _cores() -> list[int]:
@@ -36,7 +31,7 @@ def take_census(
     """Return the number of ranks to each of this rank's cores. Refuse calls from different tests."""
     global _how_tests_parted
     test, cores = current_test(), _cores()
-    own = np.array([token_of(test) if test else _NO_TEST, token_of((os.uname().nodename, cores))])
+    own = np.array([token(test) if test else _NO_TEST, token((os.uname().nodename, cores))])
     tests, cpu_sets = all_gather(own).T
     # A rank outside any test may be serving those that are in one.
     testing = np.flatnonzero(tests != _NO_TEST)

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from types import SimpleNamespace
 from typing import cast
 
 import numpy as np
@@ -78,11 +79,6 @@ class Exchange:
             request.Free()
 
 
-class _Condition:
-    def __init__(self, holds: Callable[[], bool]) -> None:
-        self.Test = holds
-
-
 class Mail:
     """Messages of any length, for which nobody waits."""
 
@@ -126,7 +122,7 @@ class Mail:
         return None
 
     def wait_until(self, holds: Callable[[], bool]) -> None:
-        self._team.waiter.wait([cast(MPI.Request, _Condition(holds))])
+        self._team.waiter.wait([cast(MPI.Request, SimpleNamespace(Test=holds))])
 
 
 def swap_coefficients(team: Team, place: Neighbourhood, sent: Array) -> Array:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from rgf_mpi.core import digests
 from rgf_mpi.core.errors import AgentError, DivergenceError, InputError, RgfError, UnknownArgumentError
 from rgf_mpi.core.types import Integers
 from rgf_mpi.mpi import wire
-from rgf_mpi.mpi.census import refuse_if_out_of_step, take_census, token_of
+from rgf_mpi.mpi.census import refuse_if_out_of_step, take_census
 from rgf_mpi.mpi.ending import KILLED_BY, abort, say
 from rgf_mpi.mpi.error_log import ErrorLog
 from rgf_mpi.mpi.launcher import hidden_from_children
@@ -225,7 +226,7 @@ class Team:
 
     def require_same(self, values: Mapping[str, object]) -> None:
         """Refuse to go on if some rank's values differ from rank 0's."""
-        if self.roll_call(token_of(values)):
+        if self.roll_call(digests.token(values)):
             return
         shown = {name: repr(value) for name, value in values.items()}
         for rank, theirs in enumerate(self.gather(shown)):

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from math import inf
 from time import monotonic, sleep
 
@@ -173,23 +173,18 @@ class Waiter:
             if now > last_beat + self._heartbeat:
                 last_beat = now
                 self._tell_alive()
-                heard.update(dict.fromkeys(self.hear_alive(), now))
                 awaited = [s for i, s in enumerate(self.sources) if not (step and requests[i].Get_status())]
-                if awaited:
-                    quietest = min(awaited, key=heard.__getitem__)
-                    self._complain(quietest, now - heard[quietest])
+                self.watch(heard, awaited)
             _nap(nap, now - started)
 
-    def watch(self, heard: dict[int, float]) -> None:
-        """For an agent that never waits. heard has the time of each source's last sign of life."""
+    def watch(self, heard: dict[int, float], awaited: Collection[int]) -> None:
+        """Complain of the quietest awaited source. heard has the time of each one's last sign of life."""
         self.alive_at = now = monotonic()
         heard.update(dict.fromkeys(self.hear_alive(), now))
-        if heard:
-            quietest = min(heard, key=heard.__getitem__)
-            self._complain(quietest, now - heard[quietest])
-
-    def _complain(self, source: int, silence: float) -> None:
-        whom = f"agent {source}"
+        if not awaited:
+            return
+        source = min(awaited, key=heard.__getitem__)
+        whom, silence = f"agent {source}", now - heard[source]
         if silence > self.limit:
             self._wait_for_turn()
             say_aloud(

@@ -24,6 +24,8 @@ _UP, _DOWN = 0, 1
 
 
 class _Item(NamedTuple):
+    """It is stored under these names."""
+
     serial: int
     due: int
     values: Array
@@ -34,25 +36,13 @@ class _Item(NamedTuple):
     def form(self) -> FixedPoint:
         return WIDE if self.wide else COMPACT
 
-    def state(self) -> dict[str, Any]:
-        return {
-            "serial": self.serial,
-            "due": self.due,
-            "values": self.values,
-            "for_all": self.for_all,
-            "wide": self.wide,
-        }
-
 
 def _states(items: Mapping[int, _Item]) -> dict[str, dict[str, Any]]:
-    return {str(code): item.state() for code, item in items.items()}
+    return {str(code): item._asdict() for code, item in items.items()}
 
 
 def _items(states: Mapping[str, Mapping[str, Any]]) -> dict[int, _Item]:
-    return {
-        int(code): _Item(one["serial"], one["due"], one["values"], one["for_all"], one.get("wide", False))
-        for code, one in states.items()
-    }
+    return {int(code): _Item(**one) for code, one in states.items()}
 
 
 def code_of(name: str) -> int:
