@@ -130,6 +130,8 @@ def test_a_code_page_is_given_or_its_guess_is_said(read):
     # In a run, --encoding may be meant for the data.
     for unicode in ("utf-8", "utf-16-le"):
         assert read(CITIES.encode(unicode), encoding="cp1251").labels == cities
+    # In UTF-16, Л holds the byte of an escape.
+    assert read("Ло,b\nb,Ло\n".encode("utf-16-le"), encoding="cp1251").labels == ["b", "Ло"]
     declared = '<?xml version="1.0" encoding="windows-1251"?>' + graphml('<node id="Омск"/>')
     assert read(declared.encode("cp1251")).labels == ["Омск"]
     # These letters differ only in bytes that Windows-1252 leaves undefined.
