@@ -127,27 +127,18 @@ def _node_radius(places: Array) -> float:
 
 
 def _draw_edges(ax: "Axes", network: Network, places: Array, radius: float) -> None:
-    from matplotlib.collections import LineCollection, PolyCollection
-
     starts, ends = places[network.edges[:, 0]], places[network.edges[:, 1]]
-    lengths = np.maximum(np.linalg.norm(ends - starts, axis=1, keepdims=True), 1e-9)
-    along = (ends - starts) / lengths
-    pairs = network.edges @ (network.size, 1)
-    is_mutual = np.isin(network.edges @ (1, network.size), pairs)
-    longest_head = (lengths - 2 * radius) * np.where(is_mutual, 0.35, 0.7)[:, None]
-    head = np.clip(longest_head, 0, 0.02 + 0.5 * radius)
-    tips = ends - radius * along
-    bases, across = tips - head * along, 0.33 * head * along[:, ::-1] * (1, -1)
+    along = (ends - starts) / np.maximum(np.linalg.norm(ends - starts, axis=1, keepdims=True), 1e-9)
+    is_mutual = np.isin(network.edges @ (1, network.size), network.edges @ (network.size, 1))
+    # The two arrows of a pair part in the middle, and so make one line.
+    tails = np.where(is_mutual[:, None], (starts + ends) / 2, starts + radius * along)
+    width = min(0.012, 0.003 + 0.07 * radius)
+    head = (0.02 + 0.5 * radius) / width
+    shape: dict[str, Any] = {"headlength": head, "headaxislength": head, "headwidth": 0.66 * head}
     # Many edges are drawn fainter, so that their pattern shows.
     alpha = min(1.0, max(0.04, 14 / math.sqrt(network.edge_count + 1)))
-    width = min(1.2, 0.3 + 8 * radius)
-    # A line runs between the heads, and a two-way pair shares one.
-    tails = starts + (radius + head * is_mutual[:, None]) * along
-    once = ~is_mutual | (network.edges[:, 0] < network.edges[:, 1])
-    lines = list(np.stack([tails, bases], axis=1)[once])
-    ax.add_collection(LineCollection(lines, colors=EDGE_COLOUR, linewidths=width, alpha=alpha))
-    heads = list(np.stack([tips, bases + across, bases - across], axis=1))
-    ax.add_collection(PolyCollection(heads, facecolors=EDGE_COLOUR, linewidths=0, alpha=alpha, zorder=2))
+    arrows = (*tails.T, *(ends - radius * along - tails).T)
+    ax.quiver(*arrows, units="xy", angles="xy", scale=1, width=width, color=EDGE_COLOUR, alpha=alpha, **shape)
 
 
 def _draw_labels(

@@ -15,9 +15,10 @@ from rgf_mpi.report.drawing import draw_graph
 def test_nodes_stay_apart_and_each_arrow_touches_its_receiver(name, size):
     ax, edges = Figure().add_subplot(), load_network(name, size).edges
     draw_graph(ax, size, edges.tolist())
-    _, heads, circles = ax.collections
+    ax.figure.draw_without_rendering()
+    arrows, circles = ax.collections
     places, width = np.asarray(circles.get_offsets()), circles.get_widths()[0]
-    tips = np.array([head.vertices[0] for head in heads.get_paths()])
+    tips = arrows.get_offsets() + np.array([arrow.vertices[3] for arrow in arrows.get_paths()])
     assert pdist(places).min() > width
     np.testing.assert_allclose(np.linalg.norm(tips - places[edges[:, 1]], axis=1), width / 2)
     assert [text.get_text() for text in ax.texts] == [str(rank) for rank in range(size)]
