@@ -5,11 +5,19 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from rgf_mpi.core.status import Termination
 from rgf_mpi.core.types import Array
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.numerics.requests import Asking, Request, answered
+from rgf_mpi.solvers.base import Solver
 
 T = TypeVar("T")
+
+
+def solved(solver: Solver) -> Asking[Termination]:
+    while isinstance(asked := solver.ask(), Request):
+        solver.tell((yield asked))
+    return asked
 
 
 def run(team: Team, solver: Asking[T], add_up: Callable[[Request], Array], *forms: type) -> T:

@@ -229,6 +229,14 @@ RULES = (
     Rule(
         "covariance", EMPTY_X0, "covariance is that of the shared variables, and x0 has none. Leave it out."
     ),
+    # Profile intervals.
+    Rule("intervals", "no covariance", "intervals needs covariance=True (--covariance)."),
+    _apart(
+        "intervals",
+        ("step_size", "leaderless", EXTERNAL),
+        "a profile takes many fits by the solver at agent 0. Use coordinated, with this answer as its start.",
+    ),
+    _apart("intervals", "project", "a projection cannot hold one parameter. Give the set as constraints."),
     # The rest.
     _apart("log", "project", "the projection is not one of the logarithms. Give bounds, or leave log out."),
     Rule(

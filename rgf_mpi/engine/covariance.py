@@ -155,5 +155,5 @@ def _in_users_units(parameters: Parameters, x: Array, spread: Spread) -> Uncerta
     notes = [_OF_A_LIKELIHOOD if freedom is None else _OF_RESIDUALS.format(freedom)] * (not all(defects))
     names = {why: [parameters.name(j) for j, own in enumerate(defects) if own == why] for why in Defect}
     remark = " ".join(f"No standard error for {', '.join(names[why])}: {why}." for why in names if names[why])
-    estimates = {"rows": _rows(parameters, x, stderr, intervals, defects), "notes": notes}
+    estimates = {"rows": _rows(parameters, x, stderr, intervals, defects), "notes": notes, "freedom": freedom}
     return Uncertainty(axes @ axes.T, stderr, intervals, estimates, remark)

@@ -13,7 +13,6 @@ from rgf_mpi.engine import collective
 from rgf_mpi.engine.ending import Ending
 from rgf_mpi.engine.plan import Plan
 from rgf_mpi.mpi.team import Team
-from rgf_mpi.numerics.requests import Asking, Request
 from rgf_mpi.privacy.secure_sum import SecureSum
 from rgf_mpi.problems.constraints import Joint, Local
 from rgf_mpi.problems.evaluator import Evaluator
@@ -86,18 +85,13 @@ class OwnParts:
         def evaluate(points: Array, tentative: bool) -> Array:
             return without_cost(term.evaluate(points, tentative))
 
-        def solve() -> Asking[Termination]:
-            solver = FeasibilitySolver(problem, term.coupling)
-            while isinstance(asked := solver.ask(), Request):
-                solver.tell((yield asked))
-            return asked
-
         problem = self._plan.problem(z[: term.shared])._replace(
             max_evals=self._plan.max_evals or inf, mu=None
         )
         summand = ConstrainedSummand(
             Wrapped(term, evaluate, start=z, at_start=without_cost(outputs)), problem
         )
+        asking = collective.solved(FeasibilitySolver(problem, term.coupling))
         return collective.run(
-            self._team, solve(), lambda asked: self._sums.total(summand.reply(asked)), Termination
+            self._team, asking, lambda one: self._sums.total(summand.reply(one)), Termination
         )

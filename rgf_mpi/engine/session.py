@@ -21,7 +21,9 @@ from rgf_mpi.problems.problem import LocalProblem
 from rgf_mpi.records.result import Result
 
 
-def _additions(team: Team, problem: LocalProblem, plan: Plan, set_up: SetUp) -> Iterator[Addition]:
+def _additions(
+    team: Team, problem: LocalProblem, plan: Plan, set_up: SetUp, agent: Agent
+) -> Iterator[Addition]:
     """What the plan's features add to the ending, in order."""
     yield partial(explain, plan, problem, set_up.sums)
     yield partial(add_learned, plan, team.rank)
@@ -33,6 +35,10 @@ def _additions(team: Team, problem: LocalProblem, plan: Plan, set_up: SetUp) -> 
         from rgf_mpi.engine.covariance import add_covariance
 
         yield partial(add_covariance, team, set_up.sums, plan, problem.squares)
+    if plan.intervals == "profile":
+        from rgf_mpi.engine.intervals import add_profiles
+
+        yield partial(add_profiles, team, set_up.sums, plan, agent.show_progress)
 
 
 def solve(
@@ -76,7 +82,9 @@ def solve(
         }
         finish = Finish(team, problem, plan, set_up.sums, agent, set_up.folder, network)
         try:
-            return finish.run(agent.run(), _additions(team, problem, plan, set_up), recorded, curve_points)
+            return finish.run(
+                agent.run(), _additions(team, problem, plan, set_up, agent), recorded, curve_points
+            )
         except AgentError as error:
             finish.salvage(error)
             raise

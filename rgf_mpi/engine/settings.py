@@ -132,6 +132,10 @@ class Settings:
     covariance: bool = setting(
         False, "find standard errors at the answer, for residuals or a negative log-likelihood",
         None, JOB, OUTPUT)
+    intervals: str = setting(
+        "wald", "with covariance, the 95% intervals: wald, from the standard errors; or profile, from the "
+        "profile likelihood, which takes several refits for each parameter",
+        Choice(("wald", "profile")), JOB, OUTPUT, "wald|profile")
     log: Any = setting(
         None, "the names or positions of positive parameters that are searched on a logarithmic scale")
     vectorized: bool = setting(

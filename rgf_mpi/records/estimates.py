@@ -3,7 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-# A row has these numbers, with None for one that is unknown; its "name"; and its "defect", if it has one.
+# A row has these numbers, with None for one that is unknown and "inf" or "-inf" for an open end; its "name";
+# and its "defect", if it has one.
 Row = dict[str, Any]
 NUMBERS = ("estimate", "stderr", "low", "high")
 HEADINGS = ("parameter", "estimate", "std. error", "95% interval")
@@ -14,7 +15,8 @@ def cells(estimates: Mapping[str, Any]) -> list[list[str]]:
     table = []
     for row in estimates["rows"]:
         known = row["stderr"] is not None
-        interval = f"[{row['low']:.6g}, {row['high']:.6g}]" if known else row["defect"] or "-"
+        ends = ", ".join("?" if row[end] is None else f"{float(row[end]):.6g}" for end in ("low", "high"))
+        interval = " ".join(filter(None, [f"[{ends}]" * (ends != "?, ?"), row["defect"]])) or "-"
         table.append(
             [row["name"], f"{row['estimate']:.6g}", f"{row['stderr']:.4g}" if known else "-", interval]
         )

@@ -36,7 +36,12 @@ class Progress:
         self._due = 0.0
         self._open_bar = ""
 
-    def __call__(self, k: int, evaluations: int) -> None:
+    def __call__(self, k: int, evaluations: int, done: float = 0.0, task: str = "") -> None:
+        """A task follows the steps, and has its own share done."""
+        if task:
+            self._first = self._first and (self._first if done else (monotonic(), 0.0))
+            self.show(done, task)
+            return
         done = min(1.0, max(k / (self._steps or inf), evaluations / (self._max_evals or inf)))
         # The share is of the budget, and most runs converge long before its end.
         self.show(done, f"step {k:,}, {evaluations:,} evaluations", "at most ")

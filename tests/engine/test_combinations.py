@@ -35,6 +35,8 @@ OPTIONS = {
     "residuals": {"returns": "residuals"},
     "losses": {"returns": "losses"},
     "covariance": {"covariance": True},
+    "profile": {"covariance": True, "intervals": "profile"},
+    "warm start": {"warm_start": None},
     "mask": {"mask": "affine", "mask_scale": 0.1},
     "avoid": {"on_failure": "avoid"},
     "workers": {"workers": 2},
@@ -124,6 +126,14 @@ def central(pair):
     return z[:2], z[2:], (free @ np.linalg.inv(2 * jacobian.T @ jacobian) @ free.T)[:2, :2]
 
 
+def earlier_result(arguments):
+    """Of a rough fit of the same model."""
+    model = ["cost", "x0", "local", "constraints", "coupling", "args", "returns", "vectorized", "log"]
+    return minimize(
+        **{key: arguments[key] for key in model if key in arguments}, method="coordinated", tol=0.1
+    )
+
+
 def is_stated(message):
     texts = (
         rule.text.format(first, second)
@@ -140,6 +150,8 @@ def is_stated(message):
 def test_a_pair_is_right_or_refused_by_the_table(world, shared_folder, pair):
     arguments, refusal = arguments_of(pair, world.rank, shared_folder), ""
     try:
+        if "warm start" in pair:
+            arguments["warm_start"] = earlier_result(arguments)
         result = minimize(**arguments)
     except InputError as error:
         refusal = str(error)
@@ -155,6 +167,9 @@ def test_a_pair_is_right_or_refused_by_the_table(world, shared_folder, pair):
     assert result.success or is_rough or "external" in pair
     if "local" in pair:
         assert result.local == pytest.approx(u[[world.rank]], abs=error)
+    if "profile" in pair and not {"bounds", "residuals", "constraints", "coupling"} & set(pair):
+        ends = x[:, None] + np.outer(np.sqrt(covariance.diagonal()), [-1.96, 1.96])
+        assert result.intervals == pytest.approx(ends, abs=error)
     if "covariance" in pair and not {"project", "bounds", "residuals"} & set(pair):
         errors = np.sqrt(covariance.diagonal())
         assert result.stderr == pytest.approx(np.where(errors > 1e-6, errors, np.nan), rel=error, nan_ok=True)
