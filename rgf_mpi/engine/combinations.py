@@ -95,7 +95,7 @@ RULES = (
     ),
     *_lacking(_LACKING, "{1}"),
     *_lacking(("local", "coupling"), "local or coupling"),
-    Rule(DEFAULT, "warm_start", "warm_start has brought the agents together already", Effect.HANDS_OVER),
+    Rule(HANDING_OVER, "warm_start", "warm_start has brought the agents together already", Effect.HANDS_OVER),
     # Differential privacy.
     Rule(
         "privacy",

@@ -46,6 +46,22 @@ def test_local_variables_start_where_they_ended(world):
     assert (result.local["u"], *result.multipliers) == pytest.approx((world.rank + 2, 4), abs=1e-5)
 
 
+def test_a_warm_run_resumes_to_the_same_bits(world, shared_folder):
+    def fit(shift, **more):
+        return minimize(bowl(world.rank, shift), {"a": 0, "b": 0}, method="coordinated", **more)
+
+    earlier = fit(0)
+    fit(0.5, warm_start=earlier, out=shared_folder, steps=9)
+    with pytest.raises(InputError, match="warm_start was 'a result'"):
+        fit(0.5, out=shared_folder, resume=True)
+    resumed, whole = (
+        fit(0.5, warm_start=earlier, out=shared_folder, resume=True),
+        fit(0.5, warm_start=earlier),
+    )
+    assert (resumed.params, resumed.nfev, resumed.success) == (whole.params, whole.nfev, True)
+    assert whole.nfev < earlier.nfev
+
+
 def test_what_does_not_fit_on_one_rank_is_refused_on_all(world):
     def cost(x, u=(0,)):
         return (x[0] - 1) ** 2 + (u[0] - world.rank) ** 2
