@@ -15,8 +15,8 @@ import numpy as np
 from rgf_mpi.report.canvas import draw_curve, error_axis, house_style, method_styles, panels, power_axis
 
 TITLES = {
-    "paper --step-size search": "With the paper's oracle, no method wins",
-    "paper --step-size search --oracle coordinate": "With central differences, push-pull does",
+    "paper --step-size search": "With the paper's oracle, all end alike",
+    "paper --step-size search --oracle coordinate": "With central differences, push-pull ends lowest",
 }
 
 
