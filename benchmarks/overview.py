@@ -69,11 +69,11 @@ def gaps():
         ax.fill_between([0, *budgets], [1, *low], [1, *high], color=colour, alpha=0.18, linewidth=0)
         ax.plot([0, *budgets], [1, *median], "o-", color=colour, markersize=3)
         ax.annotate(
-            name, (budgets[-1], high[-2]), (0, 3), textcoords="offset points", ha="right", color=colour
+            name, (budgets[-1], high[-2]), (0, 9), textcoords="offset points", ha="right", color=colour
         )
         row(name, *(f"{gap:.0e}" for gap in median))
     error_axis(ax)
-    ax.set(xlim=0, xlabel="evaluations an agent", ylabel="worst agent's error, relative")
+    ax.set(xlim=0, xlabel="evaluations an agent", ylabel="worst agent's error (start = 1)")
     ax.set_title(f"Logistic regression, 13 variables, 6 agents: median and range of {len(SEEDS)} seeds")
     return figure
 

@@ -95,6 +95,13 @@ def test_the_leaderless_iteration_meets_its_targets_and_beats_the_tuned_papers_m
     assert plain["default"]["handover"] < 1e-3
 
 
+@pytest.mark.slow
+def test_the_planning_table_counts_solved_runs_and_has_coordinated_cheapest():
+    evaluations, _, gaps = np.transpose(on_ranks(2, "overview", "work", "smooth", 2, "ring"))
+    assert evaluations[0] < evaluations[1:].min()
+    assert gaps.max() < 1e-5
+
+
 def test_the_hand_written_loop_solves_the_same_problem():
     code = (
         "import loops, numpy as np\n"
