@@ -1,8 +1,8 @@
-"""Random convex problems with a known minimum, for two agents, and how often each method solves them.
+"""Random problems with a known minimum, for two agents, and how often each method solves them.
 
 python benchmarks/generated.py [--methods coordinated rgf pycma] [--families valley] [--first 0] [--count 200]
 
-FAMILIES[name](seed) gives a Problem. Importing this module starts no MPI.
+FAMILIES[name](seed) gives a Problem. All but the posed fits are convex. Importing this module starts no MPI.
 """
 
 import argparse
@@ -10,6 +10,7 @@ import warnings
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -21,6 +22,16 @@ BOWLS = {
     "huber": lambda z: np.sum(np.hypot(0.1, z) - 0.1),
     "logcosh": lambda z: np.sum(np.logaddexp(z, -z) - np.log(2)),
 }
+TIMES = np.linspace(-4, 4, 40)
+# Each model, its parameters, and how many of them, from the first, can start at 0.
+CURVES = {
+    "peak": (lambda z: z[0] + z[2] * np.exp(-(((TIMES - z[1]) / z[3]) ** 2)), [0.5, 0.4, 2, 1], 2),
+    "step": (lambda z: z[0] + z[2] * np.tanh((TIMES - z[1]) / z[3]), [0.5, 0.4, 2, 1], 2),
+    "decay": (lambda z: z[0] + z[1] * np.exp(-z[2] * (TIMES + 4)), [0.5, 3, 0.7], 2),
+    "growth": (lambda z: np.exp(z[0] + z[1] * TIMES / 4), [0.5, 1], 2),
+    "cubic": (lambda z: np.polyval(z, TIMES / 4 + 0.5), [1, -2, 0.5, 1], 4),
+}
+POSINGS = ("origins", "units", "tiny start", "last answer")
 COLUMNS = ["runs", "solved", "solved and said so", "false successes", "worse than the start", "errors"]
 HANDED_OVER = "under 1e-3 at the handover"
 
@@ -30,7 +41,7 @@ class Problem:
     name: str
     costs: list  # one for each agent
     x0: np.ndarray
-    options: dict  # keywords of minimize: tol, max_evals, and perhaps bounds or project
+    options: dict  # keywords of minimize: tol, max_evals, and perhaps bounds, project or returns
     gap: Callable  # (F(x) - F*) / (F(x0) - F*), free of noise and rounding
     exact: bool
 
@@ -245,7 +256,55 @@ def plateau(seed):
     return with_minimiser(f"plateau {seed}: {shape}", costs, x0, best * units, limits(rng, m))
 
 
-FAMILIES = {f.__name__: f for f in (valley, penalty, simplex, ball, nonnegative, covariates, ridge, plateau)}
+def posed(seed, returns="value", posings=None):
+    """A curve fit, posed in some of the POSINGS. The fit itself depends on the seed alone."""
+    rng = np.random.default_rng([8, seed])
+    curve, best, zeros = CURVES[shape := rng.choice(list(CURVES))]
+    m = len(best)
+    best = best * rng.uniform(0.7, 1.3, m)
+    # Errors that are orthogonal to the Jacobian leave the minimum at `best`.
+    jacobian = np.array([curve(best + 1e-30j * axis).imag * 1e30 for axis in np.eye(m)]).T
+    errors = rng.normal(size=len(TIMES)) * rng.choice([1e-3, 0.1])
+    data = curve(best) + errors - jacobian @ np.linalg.lstsq(jacobian, errors)[0]
+    start = best * rng.uniform(0.7, 1.3, m) * ((np.arange(m) >= zeros) | (rng.random(m) < 0.3))
+    options, size = limits(rng, m), 10 ** rng.uniform(-3, 3)
+    floor = np.where((rng.random(m) < 0.2) & (best > 0), 0.0, -np.inf)
+
+    drawn = [posing for posing in POSINGS if rng.random() < 0.5]
+    origins = rng.choice([0, 0, 60, 6e3, 6e5, 2.46e7, 1.7e9], m)
+    units, tiny = 10 ** rng.uniform(-8, 10, m), rng.choice([1e-12, 1e-6])
+    last = best + rng.choice([0, 1e-8, 1e-5, 1e-2]) * rng.normal(size=m)
+    posings = drawn if posings is None else posings
+    origins, units = origins * ("origins" in posings), units if "units" in posings else 1.0
+    x0 = (origins + (last if "last answer" in posings else start)) * units
+    x0 = np.where(x0 == 0, tiny * np.minimum(units, 1) * ("tiny start" in posings), x0)
+
+    def residuals(x, rows=slice(None)):
+        return size * (curve((x - origins * units) / units) - data)[rows]
+
+    def total(x, rows=slice(None)):
+        return np.sum(residuals(x, rows) ** 2)
+
+    least = np.sum((size * (curve(best) - data)) ** 2)
+    # A start at the answer leaves no decrease, and a far origin leaves x few digits.
+    rounding = np.sum((size * jacobian * np.spacing(origins)) ** 2)
+    decrease = max(total(x0) - least, 1e-4 * least, 1e8 * rounding)
+    return Problem(
+        f"posed {seed}: {shape} on {returns}, {', '.join(posings) or 'plain'}, tol {options['tol']}",
+        [partial(total if returns == "value" else residuals, rows=slice(i, None, 2)) for i in range(2)],
+        x0,
+        options | above((origins + floor) * units, "bounds") | {"returns": returns},
+        lambda x: (total(x) - least) / decrease,
+        True,
+    )
+
+
+def posed_residuals(seed):
+    return posed(seed, "residuals")
+
+
+CONVEX = (valley, penalty, simplex, ball, nonnegative, covariates, ridge, plateau)
+FAMILIES = {family.__name__: family for family in (*CONVEX, posed, posed_residuals)}
 
 
 def judge(problem, x, success):
