@@ -7,6 +7,7 @@ import pytest
 from jobs import ROOT, launch
 
 FAMILIES = ["valley", "penalty", "simplex", "ball", "nonnegative", "covariates", "ridge", "plateau"]
+FAMILIES += ["posed", "posed_residuals"]
 NOT_YET_CONFIRMED = ["Goffin", "L1HILB", "quad100"]
 TARGETS = {
     # F*, the evaluations that coordinated may take, and what rgf must reach.

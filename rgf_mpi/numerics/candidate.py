@@ -15,13 +15,13 @@ from rgf_mpi.numerics.constants import (
     ROUNDING,
     SIGNIFICANT,
 )
-from rgf_mpi.numerics.differences import sizes
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.metric import radii
 from rgf_mpi.numerics.noise import Noise
 from rgf_mpi.numerics.poll import Poll, poll
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking
+from rgf_mpi.numerics.scaling import scales, sizes
 
 
 class Candidate:
@@ -45,7 +45,9 @@ class Candidate:
         self.axes: Array = self.free.astype(float)
         # The share of the goal that probes are made for, and the least that they rise by.
         # A refit has so little decrease that its goal can be finer than any solver's last step.
-        self.zoom, self.least_level = 1.0, PRECISION / ORDER**2 * abs(value) * bool(self.problem.learned)
+        self.zoom, self.least_level = 1.0, PRECISION / ORDER**2 * abs(value)
+        # The most by which a point that x did not move to was lower.
+        self.forgone = 0.0
 
     @property
     def problem(self) -> Problem:
@@ -72,9 +74,11 @@ class Candidate:
     @property
     def allowed(self) -> float:
         """The largest error of a success."""
-        if self.is_noisy:
-            return (self.tol or NOISY_TOL) * self.scale
-        return max((self.tol or DEFAULT_TOL) * self.scale, PRECISION * abs(self.value))
+        return max(self._accepted * self.scale, 0.0 if self.is_noisy else PRECISION * abs(self.value))
+
+    @property
+    def _accepted(self) -> float:
+        return self.tol or (NOISY_TOL if self.is_noisy else DEFAULT_TOL)
 
     @property
     def resolution(self) -> float:
@@ -93,7 +97,8 @@ class Candidate:
     def is_noisy(self) -> bool:
         """Whether the cost has more noise than double precision explains, and enough to matter."""
         rounding = self.noise.rounding(max(abs(self.value), abs(self.start_value) * self.share))
-        return self.deviation > max(CLEAR_OF_NOISE * rounding, self.goal / 2 / CLEAR_OF_NOISE)
+        matters = max(self.goal / 2, PRECISION * abs(self.value)) / CLEAR_OF_NOISE
+        return self.deviation > max(CLEAR_OF_NOISE * rounding, matters)
 
     @property
     def reach(self) -> Array:
@@ -106,6 +111,16 @@ class Candidate:
         least = max(self.zoom * self.goal / 2, SIGNIFICANT * self.deviation, self.least_level)
         return self.tested_value - self.value > least
 
+    def began_at_the_answer(self, error: float) -> bool:
+        """Whether only noise is left, and the start was as near as a run from a magnitude away must come.
+
+        There is then no decrease for tol to refer to.
+        """
+        x, tol = self.x, self._accepted
+        distances = np.abs(x - self.problem.x0) + radii(self.axes) * error**0.5
+        is_near = distances <= tol**0.5 * np.maximum(scales(self.problem, x), np.abs(x))
+        return bool(error <= FAR * self.resolution and is_near.all())
+
     def set_metric(self, axes: Array) -> None:
         axes = axes if np.isfinite(axes).all() else sizes(self.problem, self.x)
         if len(self.x) > DENSE_LIMIT:
@@ -116,8 +131,12 @@ class Candidate:
             self.axes = np.diag(np.where(radii(axes) > 0, radii(axes), 1.0))[:, self.free]
 
     def move(self, x: Array, value: float) -> None:
-        if value < self.value:
-            self.x, self.value = x, value
+        """A long move must be a descent, or x would drift along a flat direction."""
+        is_long = (np.abs(x - self.x) > sizes(self.problem, self.x)).any()
+        if value < self.value - is_long * self.level:
+            self.x, self.value, self.forgone = x, value, 0.0
+        elif value < self.value:
+            self.forgone = max(self.forgone, self.value - value)
 
     def measure_noise(self) -> Asking[None]:
         yield from self.noise.measure(self.problem, self.x, self.value, self.axes)

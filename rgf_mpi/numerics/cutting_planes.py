@@ -25,11 +25,12 @@ from rgf_mpi.numerics.constants import (
     TINY,
 )
 from rgf_mpi.numerics.cuts import Cuts, constraint_cut, cost_cut
-from rgf_mpi.numerics.differences import resolved, sizes
+from rgf_mpi.numerics.differences import resolved
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.metric import inverse, radii
 from rgf_mpi.numerics.noise import Noise
 from rgf_mpi.numerics.requests import Asking, values_at
+from rgf_mpi.numerics.scaling import sizes
 
 # The trust region, in radii of the last Dikin ellipsoid: wide enough not to bias the centre.
 TRUST = 4.0

@@ -6,10 +6,10 @@ from rgf_mpi.core.errors import DivergenceError
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.candidate import Candidate
 from rgf_mpi.numerics.constants import DIVERGED, FAR, GROWTH, ORDER, ROUNDING, SIGNIFICANT, TINY
-from rgf_mpi.numerics.differences import sizes
 from rgf_mpi.numerics.poll import Poll, column
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, values_at
+from rgf_mpi.numerics.scaling import sizes
 
 # A message names no more directions than this, and no more are examined.
 _MOST_NAMED = 5
@@ -87,7 +87,7 @@ def _levels_off(point: Candidate, direction: Array) -> Asking[bool]:
     highest, limit = yield from at(np.array([-1.0, GROWTH]))
     least = max(ORDER * max(point.deviation, SIGNIFICANT * ROUNDING * decrease), point.value - limit)
     multiple = min(FAR, max(min(highest - limit, decrease) / ORDER / least, 0.0) ** 0.5)
-    if not multiple > 2:
+    if not (multiple > 2 and highest - limit > point.level):
         return False
     heights = limit + least * np.array([1, multiple, multiple**2])
     edges, width = np.full_like(heights, -1.0), 1 + GROWTH

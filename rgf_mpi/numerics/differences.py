@@ -5,27 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import GROWTH, ROUNDING, SIGNIFICANT, TINY
+from rgf_mpi.numerics.constants import ROUNDING, SIGNIFICANT, TINY
 from rgf_mpi.numerics.metric import inverse, radii
-from rgf_mpi.numerics.noise import Noise
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, Request, spread, values_at
-from rgf_mpi.numerics.scaling import scales
 
 # The multiples of a difference step that are tried in turn where the cost fails.
 _RETRIES = (-1.0, 0.7, -0.7, 0.5, -0.5, 0.3, -0.3, 0.1, -0.1, 0.01, -0.01)
 # A step moves some variable by at least this share of its size, so that rounding does not undo it.
 _SHORTEST = 8 * ROUNDING
-# The first steps, as shares of each variable's size: the least and the most. Round steps would give
-# round values, which pass for a cost of few digits.
-_FIRST_STEPS = (np.pi / 3e7, np.pi / 100)
-# A step that measures curvature is expected to change the cost by no more than this share.
-_CURVED = 0.03
-
-
-def sizes(problem: Problem, x: Array) -> Array:
-    """Return a generous size for each variable, to judge what is far."""
-    return np.maximum(np.maximum(np.abs(x), np.abs(problem.x0)), 1.0)
 
 
 def probe(problem: Problem, x: Array, axes: Array, lengths: Array) -> Asking[Array]:
@@ -123,7 +111,7 @@ def forward_values(problem: Problem, x: Array, steps: Array) -> Asking[tuple[Arr
     return displacements(x, steps * lengths), values
 
 
-def _divided(changes: Array, steps: Array) -> Array:
+def divided(changes: Array, steps: Array) -> Array:
     if steps.ndim == 2:
         return np.asarray(changes @ inverse(steps))
     return np.divide(changes, steps, out=np.zeros_like(changes), where=steps != 0)
@@ -146,7 +134,7 @@ class Differences(NamedTuple):
         """What an error of 1 in the values makes of the gradient."""
         if self.steps.ndim == 2:
             return radii(inverse(self.steps).T)
-        return np.abs(_divided(np.ones_like(self.steps), self.steps))
+        return np.abs(divided(np.ones_like(self.steps), self.steps))
 
     def axes(self, noise: float) -> Array:
         """The steps scaled to a second difference of 1. Curvature that noise could hide counts as present."""
@@ -172,35 +160,5 @@ def differentiate(
     steps, other = displacements(x, steps * lengths[0]), lengths[-1] / lengths[0]
     near, far = (values[0] - value).T, (values[-1] - value).T
     curvatures = 2 * (near - far / other) / (1 - other) if central else np.zeros_like(near)
-    gradient = _divided(near - curvatures / 2, steps)
+    gradient = divided(near - curvatures / 2, steps)
     return Differences(gradient, steps, curvatures, np.concatenate([[value], *values]).T, other**-2)
-
-
-def first_gradient(problem: Problem, x: Array, value: float, noise: Noise) -> Asking[tuple[Array, Array]]:
-    """Return a gradient where no metric is known, and a scale for each variable.
-
-    A step that changes nothing grows, up to that scale.
-    """
-    scale = scales(problem._replace(x0=x), x)
-    share = float(np.clip((noise.at(value) / (abs(value) or 1.0)) ** 0.5, *_FIRST_STEPS))
-    steps, changes, wanted = np.zeros_like(x), np.zeros_like(x), share * scale
-    while wanted.any():
-        taken, values = yield from forward_values(problem, x, stencil(problem, x, wanted))
-        works = np.isfinite(values)
-        steps[works], changes[works] = taken[works], values[works] - value
-        noise.observe(value + changes)
-        share *= GROWTH**2
-        hidden = (np.abs(changes) < SIGNIFICANT * noise.at(value)) & (np.abs(steps) < share * scale / 2)
-        wanted = np.where(hidden & (share < 1), share * scale, 0.0)
-    slopes = _divided(changes, steps)
-    noise.sensitivity = float(np.abs(slopes) @ np.abs(x))
-    if x.any() or len(x) < 2:
-        return slopes, scale
-    # A start at 0 says nothing of the units, so one longer step each measures the curvatures.
-    longer = np.minimum(_FIRST_STEPS[1] * scale, np.abs(_CURVED * value / slopes)) * (steps != 0)
-    longer, values = yield from forward_values(problem, x, stencil(problem, x, np.nan_to_num(longer)))
-    curvatures = values - value - slopes * longer
-    if not (curvatures > SIGNIFICANT * noise.at(value) * (1 + np.abs(longer / steps)))[scale > 0].all():
-        return slopes, scale
-    units = np.where(scale > 0, np.abs(longer) / np.sqrt(2 * curvatures), 0.0)
-    return slopes, np.minimum(units * min(np.abs(slopes * units).max() or np.inf, 1 / units.max()), scale)

@@ -67,7 +67,7 @@ class FeasibleSet(Stored):
 
     def __init__(self, problem: Problem) -> None:
         self._given = problem
-        self.lower, self.upper = problem.lower, problem.upper
+        self.lower, self.upper, self.typical = problem.lower, problem.upper, problem.typical
         self.normals = self.touching = np.empty((0, len(problem.x0)))
         if problem.project is not None:
             for sign in (-1, 1):
@@ -75,8 +75,8 @@ class FeasibleSet(Stored):
 
     @property
     def problem(self) -> Problem:
-        """The problem, with the bounds that are known by now."""
-        return self._given._replace(lower=self.lower, upper=self.upper)
+        """The problem, with the bounds and scales that are known by now."""
+        return self._given._replace(lower=self.lower, upper=self.upper, typical=self.typical)
 
     def contains(self, x: Array) -> bool:
         return bool(np.abs(self._given.nearest(x) - x).max() <= _SLACK * np.abs(x).max())

@@ -15,6 +15,8 @@ class Findings(NamedTuple):
     # Whether the error is only a local model's estimate, and whether it meets a tol that the user gave.
     is_estimate: bool = False
     meets_tol: bool = True
+    # Whether F is not taken to be convex, and whether it was found not to be.
+    is_local: bool = False
     not_convex: bool = False
     # Whether points near x fail, and whether nothing has changed the cost at all.
     failures: bool = False
@@ -23,6 +25,13 @@ class Findings(NamedTuple):
     rounded: str = ""
     runaway: str = ""
     flat: str = ""
+
+
+def _within(found: Findings) -> str:
+    if not found.error < float("inf"):
+        return "how far the cost is above its minimum is not known"
+    minimum = "a local minimum" if found.is_local else "its minimum"
+    return f"the cost is estimated to be within {found.error:.1g} of {minimum}"
 
 
 def _obstacle(found: Findings) -> str:
@@ -47,8 +56,7 @@ def _obstacle(found: Findings) -> str:
 
 
 def _shortfall(found: Findings) -> str:
-    within = f"the cost is estimated to be within {found.error:.1g} of its minimum"
-    within = within if found.error < float("inf") else "how far the cost is above its minimum is not known"
+    within = _within(found)
     if found.failures:
         return (
             "the cost fails at the points that would lower it, so x may not be the minimiser. Give bounds "
@@ -72,7 +80,7 @@ def _shortfall(found: Findings) -> str:
 
 
 def _success(found: Findings) -> str:
-    within = f"the cost is estimated to be within {found.error:.1g} of its minimum"
+    within = _within(found)
     if found.failures:
         return (
             "Converged at the edge of a region where the cost fails or jumps, which holds x back. Lower "

@@ -10,6 +10,7 @@ from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import CLEAR_OF_NOISE, GROWTH, ORDER, ROUNDING
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, values_at
+from rgf_mpi.numerics.scaling import sizes
 
 # Uneven, so that the spacing cannot keep in step with a cost's rounding.
 LINE = np.cumsum([0.0, 1.0, 0.73, 1.31, 0.89, 1.17, 0.61, 1.43, 0.97])
@@ -120,7 +121,7 @@ class Noise(Stored):
             values = np.append(value, (yield from values_at(points, tentative=True)))
             works = np.isfinite(values)
             above = bulges(LINE[works], values[works])
-            is_short = (np.abs(step) * GROWTH**3 < np.maximum(np.abs(x), 1.0)).all()
+            is_short = (np.abs(step) * GROWTH**3 < sizes(problem, x)).all()
             if works.sum() <= len(LINE) / 2:
                 step = -step
             elif len(np.unique(values[works])) <= works.sum() / 2 and not has_shrunk and is_short:

@@ -6,9 +6,10 @@ import numpy as np
 
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import FAR, GROWTH, MOST_TRIES, ORDER, PRECISION, SIGNIFICANT
-from rgf_mpi.numerics.differences import along_bounds, probe, room_along, sizes
+from rgf_mpi.numerics.differences import along_bounds, probe, room_along
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.requests import Asking
+from rgf_mpi.numerics.scaling import sizes
 
 # A poll accepts a rise within these multiples of its level. The range is wide, since each try costs a round.
 _RISES = (0.3, 10.0)

@@ -1,7 +1,7 @@
 """All that is public about a problem, and so all that a solver may know of it beforehand."""
 
 from collections.abc import Callable, Mapping
-from math import inf
+from math import inf, nan
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +27,8 @@ class Problem(NamedTuple):
     names: tuple[str, ...] = ()
     # The variables that are logarithms.
     logs: tuple[int, ...] = ()
+    # The move of each variable that changes the cost by about its own size, or NaN until it is measured.
+    typical: Array | float = nan
     # Where the agents have got to by themselves, and their metric. tol still refers to x0.
     guess: Array | None = None
     axes: Array | None = None
@@ -55,8 +57,12 @@ class Problem(NamedTuple):
         return self.clip(x) if self.project is None else self.project(x)
 
     def magnitudes(self, x: Array) -> Array:
-        """What a relative change of each variable refers to. A change of a logarithm is already one."""
-        return np.where(np.isin(np.arange(len(x)), self.logs), 1.0, np.abs(x))
+        """What a relative change of each variable refers to.
+
+        A change of a logarithm is already one, and a far origin says nothing.
+        """
+        magnitudes = np.where(np.isin(np.arange(len(x)), self.logs), 1.0, np.abs(x))
+        return np.fmin(magnitudes, self.typical + np.abs(x - self.x0))
 
     def name(self, variable: int) -> str:
         return self.names[variable] if self.names else f"x[{variable}]"

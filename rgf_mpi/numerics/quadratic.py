@@ -132,6 +132,7 @@ def model_error(point: Candidate, found: Poll, mixed: bool = True) -> Asking[tup
     point.axes[:, inner] = axes @ turn / (2 * level) ** 0.5
     lowest = float(values.min()) if value - values.min() > SIGNIFICANT * noise else value
     point.move(points[values.argmin()], lowest)
+    lowest = max(lowest, point.value)
     error = abs(level * float(newton @ newton) + lowest - value)
     error += level * (count + 1) * max(misfit, noise / level) ** 2
     allowed = _MISFIT + min(blur / 2, 2 * _MISFIT)

@@ -14,14 +14,14 @@ from rgf_mpi.numerics import diagnosis, quadratic
 from rgf_mpi.numerics.candidate import Candidate
 from rgf_mpi.numerics.constants import DEFAULT_GOAL, FAR, ORDER, PRECISION, REFINEMENTS, SIGNIFICANT, TINY
 from rgf_mpi.numerics.cutting_planes import TRUST, CuttingPlanes
-from rgf_mpi.numerics.differences import sizes
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.messages import Findings, conclude
-from rgf_mpi.numerics.metric import inverse, radii
+from rgf_mpi.numerics.metric import inverse
 from rgf_mpi.numerics.noise import Noise, bulges
 from rgf_mpi.numerics.poll import Poll
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, values_at
+from rgf_mpi.numerics.scaling import sizes
 
 # The shares of the way back to the start at which F is compared.
 _WAY_BACK = np.array([0.0, 0.03, 0.4, 0.7, 1.0])
@@ -48,16 +48,27 @@ def _outcome(point: Candidate, found: Findings | None = None) -> Outcome:
 class TerminationTest(Stored):
     """Tries a quadratic model and then a lower bound. The first whose evidence suffices ends the test."""
 
-    SCHEMA: ClassVar = {key: key for key in ("noise", "feasible", "planes", "share", "not_convex", "calls")}
+    SCHEMA: ClassVar = {
+        key: key for key in ("noise", "feasible", "typical", "planes", "share", "not_convex", "calls")
+    }
 
     def __init__(self, problem: Problem) -> None:
         self.noise, self.feasible = Noise(), FeasibleSet(problem)
         self.planes = CuttingPlanes(self.feasible, self.noise)
-        # What the caller knows that F cannot be under.
-        self.lower_bound = -np.inf
+        # What the caller knows that F cannot be under, and whether F is rarely convex, as in a fit.
+        self.lower_bound, self.is_local = -np.inf, False
         # The share of the decrease that tol refers to.
         self.share = 1.0
         self.not_convex, self.calls = False, 0
+
+    @property
+    def typical(self) -> Array | float:
+        """The scales that the caller has measured."""
+        return self.feasible.typical
+
+    @typical.setter
+    def typical(self, typical: Array | float) -> None:
+        self.feasible.typical = typical
 
     def goal(self, value: float, start_value: float, tol: float | None) -> float:
         """The error that the test tries to prove."""
@@ -212,9 +223,8 @@ class TerminationTest(Stored):
                 )
                 return _outcome(point)
         runaway = yield from diagnosis.runaways(point, rays)
-        is_precise = (radii(point.axes) * error**0.5 <= PRECISION * sizes(problem, x)).all()
-        if point.decrease <= point.level and is_precise:
-            # With no decrease to refer to, it is enough that x is known to its own precision.
+        error = max(error, point.forgone, point.deviation * (not point.is_noisy))
+        if point.began_at_the_answer(error):
             allowed = max(allowed, error)
         unchanged = found.flat | found.stepped
         findings = Findings(
@@ -223,6 +233,7 @@ class TerminationTest(Stored):
             noise=point.deviation if point.is_noisy or allowed < error < ORDER * point.level else 0.0,
             few_digits=point.deviation < 2 * self.noise.digit,
             is_estimate=point.axes.ndim == 1,
+            is_local=self.is_local,
             meets_tol=point.tol is not None and error <= point.goal,
             not_convex=self.not_convex or (by_cuts and not (planes.looks_convex or point.is_noisy)),
             failures=(by_cuts and planes.is_held_back) or (error > allowed and found.walled),

@@ -22,12 +22,14 @@ from rgf_mpi.numerics.constants import (
     TINY,
 )
 from rgf_mpi.numerics.diagnosis import check_divergence
-from rgf_mpi.numerics.differences import differentiate, first_gradient
+from rgf_mpi.numerics.differences import differentiate
 from rgf_mpi.numerics.line_search import line_search
 from rgf_mpi.numerics.metric import LimitedMemory, bfgs_update, inverse, restricted
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, value_at, values_at
+from rgf_mpi.numerics.scaling import scales
 from rgf_mpi.numerics.termination import TerminationTest
+from rgf_mpi.numerics.typical import first_gradient
 from rgf_mpi.solvers.base import Solver
 
 # The first step moves no variable by more than this share of its size, so it changes no sign.
@@ -52,7 +54,7 @@ class Descent(Solver):
         key: key
         for key in (
             *("x", "value", "resolution", "start_value", "stage", "gradient", "axes", "steps", "changes"),
-            *("roughness", "decrease", "is_fresh", "is_central", "escapes", "kink", "test"),
+            *("roughness", "decrease", "is_fresh", "is_central", "is_blind", "escapes", "kink", "test"),
         )
     }
 
@@ -67,6 +69,8 @@ class Descent(Solver):
         self.roughness, self.decrease = 0.0, 0.0
         # Whether the metric is still the first guess, and whether differences are central.
         self.is_fresh, self.is_central = True, False
+        # Whether some variable had no effect at the start, so that its scale is measured after a step.
+        self.is_blind = False
         # The steps off a kink since the last test, and what was known at the lowest point that one began at.
         self.escapes = 0
         self.kink: dict[str, Any] = {}
@@ -76,7 +80,7 @@ class Descent(Solver):
         termination = yield from stages[self.stage]()
         # However large the noise seems, it excuses no answer above the start.
         self.resolution = max(min(SIGNIFICANT * self._noise, self.start_value - self.value), 0.0)
-        check_divergence(self.problem, self.x, self.value, self.start_value)
+        check_divergence(self._known, self.x, self.value, self.start_value)
         return termination
 
     def learned(self) -> dict[str, Array]:
@@ -90,7 +94,7 @@ class Descent(Solver):
     def _find_a_value(self) -> Asking[None]:
         """Evaluate the start, or a point near it if the cost fails there, and look for random noise."""
         self.value = yield from value_at(self.x)
-        generator, sizes = np.random.default_rng(0), np.where(self.x == 0, 1.0, self.x)
+        generator, sizes = np.random.default_rng(0), scales(self.problem, self.x)
         for detour in DETOURS:
             if np.isfinite(self.value):
                 break
@@ -129,11 +133,16 @@ class Descent(Solver):
         if not np.isfinite(self.value):
             yield from self._find_a_value()
             is_at_the_guess = self.problem.guess is not None and (yield from self._look_back())
-        self.gradient, sizes = yield from first_gradient(self._known, self.x, self.value, self.test.noise)
+        here = self._known._replace(x0=self.x)
+        self.gradient, typical = yield from first_gradient(here, self.value, self.test.noise)
+        self.test.noise.sensitivity = float(np.abs(self.gradient) @ np.abs(self.x))
+        is_first = np.isscalar(self.test.typical)
+        self.test.typical, sizes = typical, scales(here._replace(typical=typical), self.x)
         earlier = restricted(self.problem.learned.get("axes"), self.problem.lower < self.problem.upper)
         if (axes := self.problem.axes if is_at_the_guess else earlier) is not None:
             self.axes, self.stage, self.is_fresh = axes, "step", not is_at_the_guess
             return
+        self.is_blind = is_first and bool(np.isnan(typical).any())
         # Variables whose sizes are alike are taken to have the same unit.
         scale = np.minimum(ORDER * sizes, sizes.max(initial=0.0))
         longest = np.max(np.abs(self.gradient) * scale**2 / sizes, where=sizes > 0, initial=0.0)
@@ -175,6 +184,9 @@ class Descent(Solver):
         self.x, self.value = x, value
         if not decrease > 0:
             yield from self._recover()
+            return
+        if self.is_blind:
+            self.stage = "start"
             return
         self.axes = self.axes * (length**0.5 if self.is_fresh else 1.0)
         if (yield from self._differentiate()):

@@ -76,7 +76,7 @@ def test_a_resumed_fit_goes_on(cost, shared_folder, limit):
     np.testing.assert_allclose(resumed.covariance, COVARIANCE, rtol=1e-3)
 
 
-@pytest.mark.parametrize(("max_evals", "suffices"), [(10, False), (40, True)])
+@pytest.mark.parametrize(("max_evals", "suffices"), [(6, False), (40, True)])
 def test_the_covariance_keeps_within_max_evals(cost, max_evals, suffices):
     calls = []
     result = minimize(

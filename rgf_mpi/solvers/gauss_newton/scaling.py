@@ -20,16 +20,15 @@ class Scaling(Stored):
     SCHEMA: ClassVar = {"size": "size", "column norms": "column_norms"}
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self._widths = problem, problem.upper - problem.lower
         self.size = scales(problem, problem.x0, fixed=1.0)
         # Of the last model's Jacobian.
         self.column_norms = np.zeros_like(self.size)
 
-    def follow(self, x: Array, value: float) -> None:
+    def follow(self, problem: Problem, x: Array, value: float) -> None:
         """A size follows its variable's magnitude. Near 0, the variable's effect gives it a range instead."""
-        magnitude = np.minimum(self._problem.magnitudes(x), self._widths)
+        magnitude = np.minimum(problem.magnitudes(x), problem.upper - problem.lower)
         largest_term = max(np.sqrt(value), (self.column_norms * magnitude).max())
-        scale = scales(self._problem, x, largest_term / self.column_norms, fixed=1.0)
+        scale = scales(problem, x, largest_term / self.column_norms, fixed=1.0)
         least = np.maximum(magnitude, scale / ORDER**2)
         self.size = np.clip(_FADES * self.size, least, scale * ORDER**2)
 

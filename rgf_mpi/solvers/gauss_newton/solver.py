@@ -12,10 +12,13 @@ from rgf_mpi.core.errors import AgentError
 from rgf_mpi.core.sets import is_within
 from rgf_mpi.core.status import Termination
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import MOST_TRIES, ORDER, PRECISION, ROUNDING, SIGNIFICANT, TINY
+from rgf_mpi.numerics.constants import ORDER, PRECISION, ROUNDING, SIGNIFICANT, TINY
+from rgf_mpi.numerics.differences import forward_values, stencil
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Asking, value_at
+from rgf_mpi.numerics.requests import Asking, Request, relayed, value_at
+from rgf_mpi.numerics.scaling import scales
 from rgf_mpi.numerics.termination import TerminationTest
+from rgf_mpi.numerics.typical import LEAST_EFFECT, MOST_EFFECT, first_gradient, measured
 from rgf_mpi.solvers.base import Solver
 from rgf_mpi.solvers.gauss_newton.model import Interpolation, Model, axes_of, most_useful
 from rgf_mpi.solvers.gauss_newton.scaling import Scaling
@@ -30,6 +33,8 @@ STALE, SHRINK_IF_STALE = 3.0, 0.8
 OUTLIER = 1e4
 # A predicted decrease under this share of F moves x by about 1e-5 standard errors.
 LEAST_DECREASE = 1e-12
+# The move that checks the first guess of the scales, as a share of them.
+NUDGE = 1e-4
 
 
 class GaussNewton(Solver):
@@ -47,6 +52,7 @@ class GaussNewton(Solver):
         "radius": "_radius",
         "nugget": "_nugget",
         "doubted": "_is_doubted",
+        "blind": "_is_blind",
         "fresh": "_is_fresh",
         "value to beat": "_value_to_beat",
         "test": "_test",
@@ -55,7 +61,7 @@ class GaussNewton(Solver):
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem)
         self._test = TerminationTest(problem)
-        self._test.lower_bound = 0.0
+        self._test.lower_bound, self._test.is_local = 0.0, True
         self._start_value = np.inf
         # After a test that has used cuts: F less the decrease that they made.
         self._value_to_beat = np.inf
@@ -66,13 +72,15 @@ class GaussNewton(Solver):
         self._radius, self._nugget = 1.0, float(problem.learned.get("nugget", ROUNDING))
         # Whether the last step was poor, and whether differences have been taken since.
         self._is_doubted = self._is_fresh = False
+        # Whether some variable had no effect at the start, so that its scale is measured after a step.
+        self._is_blind = False
         self._is_free = problem.lower < problem.upper
 
     def iterate(self) -> Asking[Termination | None]:
         if not self.value < np.inf:
             yield from self._start()
             return None
-        self._scaling.follow(self.x, self.value)
+        self._scaling.follow(self.problem._replace(typical=self._test.typical), self.x, self.value)
         model, size = (yield from self._fit()), self._scaling.size
         step = model.step(self._feasible_step, size, self._radius)
         length, predicted = float(np.linalg.norm(step / size)), model.decrease(step)
@@ -83,11 +91,14 @@ class GaussNewton(Solver):
         reach = self._radius if self._is_doubted and not is_at_rest else length
         stale = self._is_free & (model.errors > max(STALE * reach, ORDER * shortest))
         if (is_at_rest or self._is_doubted) and stale.any() and not self._is_fresh:
-            yield from self._take_differences(stale, max(min(reach, 1.0) / ORDER, shortest) * model.units)
+            yield from self._take_differences(stale * max(min(reach, 1.0) / ORDER, shortest) * model.units)
         elif is_at_rest:
             return (yield from self._confirm(model))
         else:
             yield from self._try(step, length, predicted, stale.any())
+            if self._is_blind and not self._is_doubted:
+                self._is_blind = False
+                yield from self._measure(np.isnan(self._test.typical))
         return None
 
     def learned(self) -> dict[str, Array]:
@@ -99,9 +110,12 @@ class GaussNewton(Solver):
 
     def _start(self) -> Asking[None]:
         yield from self._evaluate(self.x[None], tentative=False)
-        # The first differences are long, so that they mean something under noise that is not yet known.
-        share = min(ORDER * self._nugget**0.5, 1 / ORDER) if self.problem.learned else 1 / ORDER
-        yield from self._take_differences(self._is_free, share * self._scaling.size)
+        if self.problem.learned:
+            self._test.typical, share = self._scaling.size, min(ORDER * self._nugget**0.5, 1 / ORDER)
+            yield from self._take_differences(self._is_free * share * self._scaling.size)
+        else:
+            yield from self._measure(self._is_free)
+            self._is_blind = bool(np.isnan(self._test.typical).any())
         if not self.value < np.inf:
             raise AgentError(
                 "some agent's cost fails at the start and all around it. Start where every cost works."
@@ -113,6 +127,28 @@ class GaussNewton(Solver):
         ):
             self._start_value = max(self._start_value, at_x0)
 
+    def _measure(self, variables: "np.ndarray") -> Asking[None]:
+        """Find the typical magnitudes of those variables, and take their first differences.
+
+        These are long, so that they mean something under noise that is not yet known. One short move of all
+        the variables tells whether they would be far too long.
+        """
+        x, value, test = self.x, self.value, self._test
+        here = self.problem._replace(x0=x, typical=test.typical)
+        guess = scales(here, x) * variables
+        nudge = stencil(here, x, NUDGE * guess * np.cos(1.0 + np.arange(len(x))))
+        if abs((yield from value_at(here.clip(x + nudge), True)) - value) > NUDGE * MOST_EFFECT * value:
+            yield from test.noise.replicate(x, value)
+            _, test.typical = yield from first_gradient(here, value, test.noise)
+        else:
+            steps, changes = yield from self._take_differences(guess / ORDER)
+            is_weak = np.abs(changes / steps) * guess < LEAST_EFFECT * value
+            test.typical = yield from measured(here, value, test.noise, steps, changes, is_weak)
+            variables = test.typical > ORDER * scales(here, x)
+        self._scaling.size = scales(here._replace(typical=test.typical), x, fixed=1.0)
+        if variables.any():
+            yield from self._take_differences(variables * self._scaling.size / ORDER)
+
     def _evaluate(self, points: Array, tentative: bool = True) -> Asking[Array]:
         """The points join the model, and the lowest that is feasible becomes the incumbent."""
         values = yield from evaluate_and_keep(points, tentative)
@@ -122,27 +158,19 @@ class GaussNewton(Solver):
         self._points, self._values = np.vstack([self._points, points]), np.append(self._values, values)
         return values
 
-    def _take_differences(self, variables: "np.ndarray", lengths: Array) -> Asking[None]:
-        """A difference that fails is tried on the other side, and then shorter."""
-        x, left = self.x, np.flatnonzero(variables)
-        for attempt in range(MOST_TRIES):
-            if not len(left):
-                break
-            shortenings, side = divmod(attempt, 2)
-            points = [self._beside(x, int(j), lengths[j] / ORDER**shortenings)[-side] for j in left]
-            left = left[np.isinf((yield from self._evaluate(np.array(points))))]
+    def _take_differences(self, lengths: Array) -> Asking[tuple[Array, Array]]:
+        """Away from 0, along each variable that has a length. Return the steps, and the changes of F."""
+        x, value, known = self.x, self.value, self._test.feasible.problem
+
+        def kept(request: Request) -> Asking[Array]:
+            values = yield from self._evaluate(np.vstack(list(request.batches()))[1:])
+            return np.append(value, np.where(values < np.inf, values, np.nan))
+
         self._is_fresh = True
-
-    def _beside(self, x: Array, variable: int, length: float) -> Array:
-        """The ends of a difference, the one with more room first. They may leave a projection's set."""
-        length = min(length, self.problem.mu or np.inf)
-        outward = np.copysign(length, x[variable]) * (np.arange(len(x)) == variable)
-        ends = [end for end in self.problem.clip(np.array([x + outward, x - outward])) if (end != x).any()]
-
-        def lack_of_room(end: Array) -> tuple[bool, bool]:
-            return abs(end[variable] - x[variable]) < length / 2, not is_within(end, self.problem.project)
-
-        return np.array(sorted(ends, key=lack_of_room) or [x])
+        steps, values = yield from relayed(
+            forward_values(known, x, stencil(known, x, np.copysign(lengths, x))), kept
+        )
+        return steps, values - value
 
     def _fit(self) -> Asking[Model]:
         """Drop the points that are least useful, and estimate the noise for the next fit."""
@@ -187,7 +215,12 @@ class GaussNewton(Solver):
         # At a kink or a hidden constraint the test's cuts do better than our steps, and so go on.
         goes_on, cuts = self.value > self._value_to_beat, test.planes.count
         outcome = yield from test.run(
-            self.x, self.value, self._start_value, None if goes_on else axes, self.problem.tol, trusted=True
+            self.x,
+            self.value,
+            self._start_value,
+            None if goes_on else axes,
+            self.problem.tol,
+            trusted=bool(matters[free].all()),
         )
         self.resolution = SIGNIFICANT * test.noise.at(outcome.value)
         has_cut = test.planes.count != cuts and test.planes.contradicted <= len(self.x)

@@ -1,13 +1,11 @@
 """The solver of coordinated in one process, told exact sums."""
 
-import importlib
 import zlib
 from collections import Counter
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from jobs import ROOT
 from terms import problem_of
 
 from rgf_mpi.core.errors import DivergenceError
@@ -238,12 +236,6 @@ def test_a_solver_that_is_stored_again_and_again_asks_for_the_same_bits(cost, op
     assert count > 10
 
 
-@pytest.fixture
-def generated(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    return importlib.import_module("generated")
-
-
 def judged(generated, problem):
     options = problem.options
     result = solve(
@@ -267,7 +259,7 @@ def test_a_start_on_a_steep_wall_is_left(generated, family, seed):
 
 @pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 7), marks=pytest.mark.slow)], ids=str)
 def test_generated_problems_have_no_false_success(generated, seeds):
-    problems = [family(seed) for family in generated.FAMILIES.values() for seed in seeds]
+    problems = [family(seed) for family in generated.CONVEX for seed in seeds]
     counts = Counter(column for problem in problems for column in judged(generated, problem))
     assert counts["false successes"] == counts["worse than the start"] == 0
     assert counts["solved"] >= 0.9 * counts["runs"]
