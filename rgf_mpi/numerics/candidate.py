@@ -94,6 +94,11 @@ class Candidate:
         return max(self.zoom * self.goal / 2, self.resolution)
 
     @property
+    def margin(self) -> float:
+        """What a far point must be lower by, since its rounding is coarser."""
+        return max(self.goal / 2, self.resolution)
+
+    @property
     def is_noisy(self) -> bool:
         """Whether the cost has more noise than double precision explains, and enough to matter."""
         rounding = self.noise.rounding(max(abs(self.value), abs(self.start_value) * self.share))
@@ -131,9 +136,9 @@ class Candidate:
             self.axes = np.diag(np.where(radii(axes) > 0, radii(axes), 1.0))[:, self.free]
 
     def move(self, x: Array, value: float) -> None:
-        """A long move must be a descent, or x would drift along a flat direction."""
+        """A long move must gain the margin, or x would drift along a flat direction."""
         is_long = (np.abs(x - self.x) > sizes(self.problem, self.x)).any()
-        if value < self.value - is_long * self.level:
+        if value < self.value - is_long * self.margin:
             self.x, self.value, self.forgone = x, value, 0.0
         elif value < self.value:
             self.forgone = max(self.forgone, self.value - value)

@@ -5,7 +5,7 @@ import numpy as np
 from rgf_mpi.core.errors import DivergenceError
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.candidate import Candidate
-from rgf_mpi.numerics.constants import DIVERGED, FAR, GROWTH, ORDER, ROUNDING, SIGNIFICANT, TINY
+from rgf_mpi.numerics.constants import DIVERGED, FAR, GROWTH, ORDER, PRECISION, ROUNDING, SIGNIFICANT, TINY
 from rgf_mpi.numerics.poll import Poll, column
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, values_at
@@ -68,6 +68,10 @@ def runaways(point: Candidate, rays: list[Array]) -> Asking[list[Array]]:
     for ray in rays:
         if ray[is_far].any() or (yield from _levels_off(point, ray)):
             found.append(ray)
+    # Where several directions are flat, none of them need lead back to the slope that x has come down.
+    way = point.x - point.problem.x0
+    if rays and not found and way.any() and (yield from _levels_off(point, way)):
+        return [way]
     return found
 
 
@@ -87,7 +91,7 @@ def _levels_off(point: Candidate, direction: Array) -> Asking[bool]:
     highest, limit = yield from at(np.array([-1.0, GROWTH]))
     least = max(ORDER * max(point.deviation, SIGNIFICANT * ROUNDING * decrease), point.value - limit)
     multiple = min(FAR, max(min(highest - limit, decrease) / ORDER / least, 0.0) ** 0.5)
-    if not (multiple > 2 and highest - limit > point.level):
+    if not (multiple > 2 and highest - limit > PRECISION * decrease and limit < point.value + point.level):
         return False
     heights = limit + least * np.array([1, multiple, multiple**2])
     edges, width = np.full_like(heights, -1.0), 1 + GROWTH

@@ -36,13 +36,17 @@ class Outcome(NamedTuple):
     termination: Termination | None = None
     # The bound on F(x) − F*.
     error: float = np.inf
+    # By how much a point far along a flat direction may be lower, and yet be no better answer.
+    resolution: float = 0.0
 
 
 def _outcome(point: Candidate, found: Findings | None = None) -> Outcome:
     if found is None:
         diagnosis.check_divergence(point.problem, point.x, point.value, point.start_value)
         return Outcome(point.x, point.value, point.axes)
-    return Outcome(point.x, point.value, point.axes, conclude(found), found.error)
+    return Outcome(
+        point.x, point.value, point.axes, conclude(found), found.error, point.margin * bool(found.flat)
+    )
 
 
 class TerminationTest(Stored):
@@ -213,7 +217,8 @@ class TerminationTest(Stored):
         flat = diagnosis.directions(found, found.flat[0] | found.flat[1])
         rays = diagnosis.directions(found, found.flat)
         if by_cuts and not flat and (extents := np.abs(planes.axes).T / point.reach).max() > ORDER**-2:
-            flat, rays = [planes.axes[:, extents.max(axis=1).argmax()]], [planes.centre - x]
+            flat = [planes.axes[:, extents.max(axis=1).argmax()]]
+            rays = [flat[0], -flat[0]]
         for direction in flat:
             lower, value = yield from diagnosis.lowest_near_start(problem, x, direction)
             if value < point.value - found.level:

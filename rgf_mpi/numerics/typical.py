@@ -10,8 +10,9 @@ from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking
 from rgf_mpi.numerics.scaling import scales, sizes
 
-# The least and the most that a variable's magnitude changes the cost by, as multiples of the cost.
-LEAST_EFFECT, MOST_EFFECT = 1e-3, 1e2
+# A move of one magnitude changes the cost by at least this part of the variable's share in it, and by at most
+# this multiple of it.
+_LEAST_EFFECT, MOST_EFFECT = 1e-3, 1e2
 # The first steps, as shares of each variable's scale: the least and the most. Round steps would give
 # round values, which pass for a cost of few digits.
 _FIRST_STEPS = (np.pi / 3e7, np.pi / 100)
@@ -19,9 +20,10 @@ _FIRST_STEPS = (np.pi / 3e7, np.pi / 100)
 _CHANGE = 0.03
 
 
-def stands(effects: Array, value: float) -> "np.ndarray":
-    """Whether guesses stand, over which the slopes change the cost by so much."""
-    return (effects >= LEAST_EFFECT * abs(value)) & (effects <= MOST_EFFECT * abs(value))
+def misjudged(problem: Problem, value: float, slopes: Array) -> tuple["np.ndarray", "np.ndarray"]:
+    """Return the variables whose scales at x0 are too short for those slopes, and those that are too long."""
+    effects = np.abs(slopes / value) * scales(problem, problem.x0)
+    return effects * len(effects) < _LEAST_EFFECT, ~(effects <= MOST_EFFECT)
 
 
 def measured(
@@ -33,13 +35,12 @@ def measured(
     cost curves. Its magnitude is then the move that its parabola needs for the largest decrease in sight.
     """
     x, guess, blur = problem.x0, scales(problem, problem.x0), SIGNIFICANT * noise.at(value)
-    level, effects = _CHANGE * abs(value), np.abs(changes / steps) * guess
-    if not level > blur:
+    if not (level := _CHANGE * abs(value)) > blur:
         return guess
+    (is_short, is_long), effects = misjudged(problem, value, changes / steps), np.abs(changes / steps) * guess
     is_open = doubted = doubted & (guess > 0)
-    linear = changes
-    wanted = np.abs(steps) * np.maximum(np.nan_to_num(level / np.abs(changes)), 1 / FAR)
-    wanted = np.minimum(wanted, np.where(effects < level, 1.0, _FIRST_STEPS[1]) * guess)
+    linear, wanted = changes, np.abs(steps) * np.maximum(np.nan_to_num(level / np.abs(changes)), 1 / FAR)
+    wanted = np.minimum(wanted, np.where(is_short, 1.0, _FIRST_STEPS[1]) * guess)
     for _ in range(MOST_TRIES):
         # Away from 0, since many costs fail where a sign changes.
         wanted = stencil(problem._replace(mu=None), x, np.copysign(wanted, x) * is_open)
@@ -50,7 +51,8 @@ def measured(
         linear = np.where(is_open, np.where(extends, changes * wanted / steps, found), linear)
         steps, changes = np.where(is_open, wanted, steps), np.where(is_open, found, changes)
         shares = np.nan_to_num(np.abs(changes) / level, nan=np.inf)
-        is_open &= (shares > ORDER) | (shares < 1 / ORDER) & (np.abs(changes - linear) <= np.abs(linear) / 2)
+        is_straight = np.abs(changes - linear) <= np.abs(linear) / 2
+        is_open &= (shares > ORDER) | (shares < 1 / ORDER) & is_straight & is_short
         wanted = np.abs(steps) * np.clip(np.where(shares > 1, shares**-0.5, 1 / shares), 1 / FAR, FAR)
         wanted = np.where(np.abs(changes) <= blur, np.minimum(wanted, sizes(problem, x)), wanted)
     curvatures = 2 * np.abs(changes - linear)
@@ -58,9 +60,7 @@ def measured(
     decreases = np.fmin([[in_sight or np.inf], [np.inf]], abs(value))
     typical, reach = np.abs(steps) * np.fmin(decreases / np.abs(linear), np.sqrt(decreases / curvatures))
     # Near the minimum no decrease is in sight, which says nothing against the guess.
-    typical = np.where(
-        stands(effects, value), np.fmin(typical, guess), np.fmax(typical, np.fmin(reach, guess))
-    )
+    typical = np.where(is_short | is_long, np.fmax(typical, np.fmin(reach, guess)), np.fmin(typical, guess))
     return np.where(doubted, np.where(np.abs(changes) > max(blur, level / FAR**2), typical, np.nan), guess)
 
 
@@ -87,7 +87,7 @@ def first_gradient(problem: Problem, value: float, noise: Noise) -> Asking[tuple
     steps, changes = yield from _short_differences(problem, value, noise, guess)
     slopes = divided(np.nan_to_num(changes), steps)
     # A start at 0 says nothing of the units.
-    doubted = ~(stands(np.abs(slopes) * guess, value) & x.any())
+    doubted = np.logical_or(*misjudged(problem, value, changes / steps)) | (not x.any())
     typical = yield from measured(problem, value, noise, steps, changes, doubted)
     if (again := (typical < guess / FAR) | (typical > guess * FAR)).any():
         steps, changes = yield from _short_differences(problem, value, noise, np.where(again, typical, 0.0))

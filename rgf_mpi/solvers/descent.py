@@ -28,7 +28,7 @@ from rgf_mpi.numerics.metric import LimitedMemory, bfgs_update, inverse, restric
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, value_at, values_at
 from rgf_mpi.numerics.scaling import scales
-from rgf_mpi.numerics.termination import TerminationTest
+from rgf_mpi.numerics.termination import Outcome, TerminationTest
 from rgf_mpi.numerics.typical import first_gradient
 from rgf_mpi.solvers.base import Solver
 
@@ -77,11 +77,14 @@ class Descent(Solver):
 
     def iterate(self) -> Asking[Termination | None]:
         stages = {"start": self._start, "step": self._step, "test": self._test, "cuts": self._test}
-        termination = yield from stages[self.stage]()
+        outcome = yield from stages[self.stage]()
         # However large the noise seems, it excuses no answer above the start.
         self.resolution = max(min(SIGNIFICANT * self._noise, self.start_value - self.value), 0.0)
         check_divergence(self._known, self.x, self.value, self.start_value)
-        return termination
+        if outcome is None:
+            return None
+        self.resolution = max(self.resolution, outcome.resolution)
+        return outcome.termination
 
     def learned(self) -> dict[str, Array]:
         return {} if self.is_fresh else {"axes": self.axes if self.axes.ndim == 2 else self._probe_axes()}
@@ -136,13 +139,15 @@ class Descent(Solver):
         here = self._known._replace(x0=self.x)
         self.gradient, typical = yield from first_gradient(here, self.value, self.test.noise)
         self.test.noise.sensitivity = float(np.abs(self.gradient) @ np.abs(self.x))
-        is_first = np.isscalar(self.test.typical)
-        self.test.typical, sizes = typical, scales(here._replace(typical=typical), self.x)
+        sizes = scales(here._replace(typical=typical), self.x)
+        # The test judges what is far from x0, and the agents' guess may have run away already.
+        if self.problem.guess is None:
+            self.test.typical = typical
         earlier = restricted(self.problem.learned.get("axes"), self.problem.lower < self.problem.upper)
         if (axes := self.problem.axes if is_at_the_guess else earlier) is not None:
             self.axes, self.stage, self.is_fresh = axes, "step", not is_at_the_guess
             return
-        self.is_blind = is_first and bool(np.isnan(typical).any())
+        self.is_blind = not self.is_blind and bool(np.isnan(typical).any())
         # Variables whose sizes are alike are taken to have the same unit.
         scale = np.minimum(ORDER * sizes, sizes.max(initial=0.0))
         longest = np.max(np.abs(self.gradient) * scale**2 / sizes, where=sizes > 0, initial=0.0)
@@ -286,7 +291,7 @@ class Descent(Solver):
             if (yield from self._differentiate()) and not self.is_fresh:
                 self._update_metric(step, before)
 
-    def _test(self) -> Asking[Termination | None]:
+    def _test(self) -> Asking[Outcome]:
         if self.kink and self.kink["value"] < self.value:
             self.x, self.value = self.kink["x"], self.kink["value"]
             self.test.noise.restore(self.kink["noise"])
@@ -304,4 +309,4 @@ class Descent(Solver):
             self.stage = "cuts"
         else:
             yield from self._differentiate()
-        return outcome.termination
+        return outcome

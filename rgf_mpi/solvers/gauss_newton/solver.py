@@ -18,7 +18,7 @@ from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, Request, relayed, value_at
 from rgf_mpi.numerics.scaling import scales
 from rgf_mpi.numerics.termination import TerminationTest
-from rgf_mpi.numerics.typical import LEAST_EFFECT, MOST_EFFECT, first_gradient, measured
+from rgf_mpi.numerics.typical import MOST_EFFECT, first_gradient, measured, misjudged
 from rgf_mpi.solvers.base import Solver
 from rgf_mpi.solvers.gauss_newton.model import Interpolation, Model, axes_of, most_useful
 from rgf_mpi.solvers.gauss_newton.scaling import Scaling
@@ -142,8 +142,8 @@ class GaussNewton(Solver):
             _, test.typical = yield from first_gradient(here, value, test.noise)
         else:
             steps, changes = yield from self._take_differences(guess / ORDER)
-            is_weak = np.abs(changes / steps) * guess < LEAST_EFFECT * value
-            test.typical = yield from measured(here, value, test.noise, steps, changes, is_weak)
+            is_short, _ = misjudged(here, value, changes / steps)
+            test.typical = yield from measured(here, value, test.noise, steps, changes, is_short)
             variables = test.typical > ORDER * scales(here, x)
         self._scaling.size = scales(here._replace(typical=test.typical), x, fixed=1.0)
         if variables.any():
@@ -222,7 +222,7 @@ class GaussNewton(Solver):
             self.problem.tol,
             trusted=bool(matters[free].all()),
         )
-        self.resolution = SIGNIFICANT * test.noise.at(outcome.value)
+        self.resolution = max(SIGNIFICANT * test.noise.at(outcome.value), outcome.resolution)
         has_cut = test.planes.count != cuts and test.planes.contradicted <= len(self.x)
         self._value_to_beat = 2 * outcome.value - before if has_cut else np.inf
         if outcome.termination is None and not np.array_equal(outcome.x, self.x):

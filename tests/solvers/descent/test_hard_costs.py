@@ -152,3 +152,15 @@ def test_batches_are_large_enough_for_eight_workers(shift):
 
     assert solve(costs, np.zeros(16), vectorized=True).success
     assert sum(sizes) > 4.5 * sum(-(-size // 8) for size in sizes)
+
+
+@pytest.mark.parametrize("method", ["coordinated", "rgf"])
+@pytest.mark.parametrize("returns", ["value", "residuals"])
+def test_rounding_far_along_a_flat_direction_is_not_the_answer(world, returns, method):
+    rng = np.random.default_rng(world.rank)
+    parts = rng.uniform(0, [6e4, 3e3], (30, 2)).round()
+    a, y = np.c_[parts, parts.sum(axis=1)], parts @ [0.6, 0.1] + 500 * rng.normal(size=30)
+    cost = (lambda x: a @ x - y) if returns == "residuals" else (lambda x: np.sum((a @ x - y) ** 2))
+    result = minimize(cost, np.zeros(3), "ring", method, returns=returns, seed=1)
+    assert (result.success, "not unique" in result.message) == (True, True)
+    assert np.abs(result.x).max() < 10

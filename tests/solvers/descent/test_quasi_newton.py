@@ -90,8 +90,9 @@ def test_a_gentle_endless_slope_is_no_minimum():
         (lambda x: (x[1] - 1) ** 2, "converged", "does not change along a,"),
         (lambda x: (x.sum() - 1) ** 2 + 1, "converged", "does not change along a combination of a, b"),
         (lambda x: 1 / (1 + x[0] ** 2) + (x[1] - 1) ** 2, "stalled", "a is running away"),
+        (lambda x: abs(x[0] - x[1]) + np.exp(-x.sum()) + 1, "stalled", "of a, b is running away"),
     ],
-    ids=["rounded", "dead", "redundant", "runaway"],
+    ids=["rounded", "dead", "redundant", "runaway", "runaway along a kink"],
 )
 def test_a_direction_that_changes_nothing_is_named(cost, status, words, tol):
     result = solve(cost, [2, 0], tol=tol, names=("a", "b"))
