@@ -31,6 +31,7 @@ class Term:
         count: The evaluations so far.
         shared: How many entries of z are x. Only this and coupling are public.
         start, at_start, bounds: Of z. They are known only where some agent has more than a cost.
+        matrix: The Jacobian of the cost, the constraints and the shares, with NaN where it is not given.
     """
 
     count: int
@@ -40,6 +41,7 @@ class Term:
     bounds: Limits
     constraints: Limits
     coupling: Limits
+    matrix: Array
 
     def evaluate(self, points: Array, tentative: bool = False) -> Array:
         """For each row z: the cost, the constraints, the shares, and any residuals.

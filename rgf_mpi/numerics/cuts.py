@@ -11,6 +11,11 @@ from rgf_mpi.numerics.metric import inverse
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, values_at
 
+# A cut's difference step, in radii of the region that is left. Short steps seldom straddle a kink; noise
+# needs long ones.
+STEPS = (1e-5, 0.3)
+# Cuts that are kept, and cuts without progress before giving up.
+CUTS_A_VARIABLE = 5
 # The steepest tilt of a hidden constraint that is looked for, and the bisections that measure it.
 _TILT, _HALVINGS = 30.0, 18
 
@@ -44,38 +49,54 @@ class Cuts(NamedTuple):
         return np.asarray(np.linalg.norm(self.error_maps @ (x - self.points)[..., None], axis=(1, 2)))
 
 
-def _plane(point: Array, steps: Array, values: Array, noise: float, of_cost: bool) -> Cuts | None:
-    """Return the plane through values[0] at the point and values[1:-1] at the ends of the steps.
+def simplex_gradient(
+    point: Array, steps: Array, values: Array, noise: Array | float
+) -> tuple[Array, Array, Array] | None:
+    """Return the slopes of the plane through the values at the corners, their error, and the steps' inverse.
 
-    values[-1] is at their centroid. A convex function lies under the plane there by some d ≥ 0, and then its
-    tangent misses the k + 1 corners by (k + 1) d in all. This bounds the error even across a kink.
+    values[-1] is at the centroid. A convex function lies under the plane there by some d ≥ 0, and then its
+    tangent misses the k + 1 corners by (k + 1) d in all. This bounds the error even across a kink. values
+    may have a column for each of several functions.
     """
     changes, to_steps = values[1:] - values[0], inverse(steps)
     # This trace is the steps' rank. If rounding has merged or undone some, they say nothing of one direction.
     if not (np.isfinite(values).all() and np.sum(to_steps * steps.T) > steps.shape[1] - 0.5):
         return None
-    gradient = changes[:-1] @ to_steps
-    noise = max(noise, ROUNDING * (abs(values[0]) + np.abs(gradient) @ np.abs(point)))
-    defect = abs(changes[:-1].sum() / len(changes) - changes[-1])
-    error = 2**0.5 * noise + len(changes) * max(defect - 2 * noise, 0.0)
-    cut = Cuts(point[None], values[:1], gradient[None], error * to_steps[None], np.array([float(of_cost)]))
-    return cut if np.isfinite(cut.error_maps).all() and np.isfinite(gradient).all() else None
+    gradient = changes[:-1].T @ to_steps
+    noise = np.maximum(noise, ROUNDING * (abs(values[0]) + np.abs(gradient) @ np.abs(point)))
+    defect = abs(changes[:-1].sum(axis=0) / len(changes) - changes[-1])
+    error = 2**0.5 * noise + len(changes) * np.maximum(defect - 2 * noise, 0.0)
+    return (gradient, error, to_steps) if np.isfinite(error.max() * to_steps).all() else None
+
+
+def _plane(point: Array, steps: Array, values: Array, noise: float, of_cost: bool) -> Cuts | None:
+    if (found := simplex_gradient(point, steps, values, noise)) is None:
+        return None
+    gradient, error, to_steps = found
+    return Cuts(point[None], values[:1], gradient[None], error * to_steps[None], np.array([float(of_cost)]))
 
 
 def _corners(problem: Problem, point: Array, steps: Array) -> Array:
     return problem.clip(np.vstack([point, point + steps.T, point + steps.sum(axis=1) / (steps.shape[1] + 1)]))
 
 
-def cost_cut(problem: Problem, point: Array, value: float, steps: Array, noise: float) -> Asking[Cuts | None]:
+def simplex(
+    problem: Problem, point: Array, value: Array | float, steps: Array
+) -> Asking[tuple[Array, Array]]:
+    """Return the steps as taken, and the values for simplex_gradient."""
     steps = displacements(point, stencil(problem, point, steps))
-    values = np.append(value, (yield from values_at(_corners(problem, point, steps)[1:], tentative=True)))
+    values = np.concatenate([[value], (yield from values_at(_corners(problem, point, steps)[1:], True))])
     for _ in range(REFINEMENTS):
         if not np.isnan(values).any():
             break
         steps, ends = yield from forward_values(problem, point, (1 - 1 / ORDER) * steps)
         centre = yield from values_at(_corners(problem, point, steps)[-1:], tentative=True)
         values = np.concatenate([[value], ends, centre])
-    return _plane(point, steps, values, noise, of_cost=True)
+    return steps, values
+
+
+def cost_cut(problem: Problem, point: Array, value: float, steps: Array, noise: float) -> Asking[Cuts | None]:
+    return _plane(point, *(yield from simplex(problem, point, value, steps)), noise, of_cost=True)
 
 
 def _edges(problem: Problem, starts: Array, span: Array, halvings: int, ceiling: float) -> Asking[Array]:

@@ -24,7 +24,7 @@ from rgf_mpi.numerics.constants import (
     SIGNIFICANT,
     TINY,
 )
-from rgf_mpi.numerics.cuts import Cuts, constraint_cut, cost_cut
+from rgf_mpi.numerics.cuts import CUTS_A_VARIABLE, STEPS, Cuts, constraint_cut, cost_cut
 from rgf_mpi.numerics.differences import resolved
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.metric import inverse, radii
@@ -34,14 +34,10 @@ from rgf_mpi.numerics.scaling import sizes
 
 # The trust region, in radii of the last Dikin ellipsoid: wide enough not to bias the centre.
 TRUST = 4.0
-# A cut's difference step, in those radii. Short steps seldom straddle a kink; noise needs long ones.
-_STEPS = (1e-5, 0.3)
 # The first cuts are taken where F has risen by this many times the noise, which leaves them three digits.
 _SHARP = 1e7
 # The ceiling on F rises by this share of the gap, so that noisy cuts leave the polyhedron an interior.
 _HEADROOM = 0.05
-# Cuts that are kept, and cuts without progress before giving up, for each variable.
-_CUTS = 5
 # The multiples of a Newton step that are compared.
 _LENGTHS = np.geomspace(3e-3, 8e4, 37)
 
@@ -140,7 +136,7 @@ class CuttingPlanes(Stored):
 
     @property
     def has_stalled(self) -> bool:
-        return self.idle > _CUTS * (len(self.centre) + 2) + MOST_TRIES
+        return self.idle > CUTS_A_VARIABLE * (len(self.centre) + 2) + MOST_TRIES
 
     def widen(self, x: Array, noise: float) -> None:
         """Take the next cuts far above the noise, where they are sharp. They stay so as the rest close in."""
@@ -187,11 +183,11 @@ class CuttingPlanes(Stored):
         """Add a cut beside the centre, which tends to lie on a kink. Return the feasible points tried."""
         problem, noise = self.feasible.problem, self.noise.at(value)
         generator = np.random.default_rng(self.count)
-        length = max(2 * (noise / height) ** 0.5, _STEPS[0])
+        length = max(2 * (noise / height) ** 0.5, STEPS[0])
         if self.idle > len(x):
             # The noise may be misjudged. Cuts measure their own errors, so a wrong length does no harm.
             length *= GROWTH ** generator.uniform(-1, 2)
-        length = min(length, _STEPS[1])
+        length = min(length, STEPS[1])
         # Long steps straddle a kink unless they are taken farther out, which suits a cone but not a bowl.
         distance = (1 - 1 / ORDER) * max(1.0, CLEARANCE * length) ** generator.random()
         aside = generator.standard_normal(self.axes.shape[1])
@@ -279,7 +275,7 @@ class CuttingPlanes(Stored):
         kept = np.ones(count, bool)
         if len(region.rows) > len(u) and self.looks_convex and not is_confined:
             kept = self._raise_bound(region, u, value, unit)
-        if kept.sum() > _CUTS * (len(u) + 1):
+        if kept.sum() > CUTS_A_VARIABLE * (len(u) + 1):
             leverages = np.linalg.norm(region.scaled(u)[:count] @ axes, axis=1)
             kept[np.where(kept, leverages, np.inf).argmin()] = False
         self.cuts = cuts.only(kept)

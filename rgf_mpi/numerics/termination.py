@@ -38,15 +38,15 @@ class Outcome(NamedTuple):
     error: float = np.inf
     # By how much a point far along a flat direction may be lower, and yet be no better answer.
     resolution: float = 0.0
+    findings: Findings | None = None
 
 
 def _outcome(point: Candidate, found: Findings | None = None) -> Outcome:
     if found is None:
         diagnosis.check_divergence(point.problem, point.x, point.value, point.start_value)
         return Outcome(point.x, point.value, point.axes)
-    return Outcome(
-        point.x, point.value, point.axes, conclude(found), found.error, point.margin * bool(found.flat)
-    )
+    resolution = point.margin * bool(found.flat)
+    return Outcome(point.x, point.value, point.axes, conclude(found), found.error, resolution, found)
 
 
 class TerminationTest(Stored):

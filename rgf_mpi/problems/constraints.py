@@ -70,7 +70,7 @@ def _numbers(variables: Any) -> Array:
     return np.array(list(variables.values())) if isinstance(variables, Mapping) else np.asarray(variables)
 
 
-def _linear(matrix: Any, setting: str, shared: int, local: int) -> Callable[..., Array]:
+def _linear(matrix: Any, setting: str, shared: int, local: int) -> Array:
     rows = np.atleast_2d(
         np.array(matrix.toarray() if hasattr(matrix, "toarray") else matrix, dtype=np.float64)
     )
@@ -82,7 +82,7 @@ def _linear(matrix: Any, setting: str, shared: int, local: int) -> Callable[...,
             f"a LinearConstraint in {setting} needs a finite matrix with a column for each entry of x0, and "
             "then one for each entry of local."
         )
-    return lambda *variables: rows @ np.concatenate([_numbers(part) for part in variables])
+    return rows
 
 
 class _Constraint:
@@ -90,12 +90,14 @@ class _Constraint:
 
     def __init__(self, given: Any, setting: str, shared: int, local: Local, args: Sequence[Any]) -> None:
         self._setting, self._args = setting, ()
+        self.matrix = np.full(shared + len(local.start), np.nan)
         if isinstance(given, Mapping) and str(given.get("type")).lower() in _TYPES:
             self._function, sides = given.get("fun"), _TYPES[given["type"].lower()]
         elif hasattr(given, "lb") and (hasattr(given, "A") or hasattr(given, "fun")):
             sides = given.lb, given.ub
-            is_linear = hasattr(given, "A")
-            self._function = _linear(given.A, setting, shared, len(local.start)) if is_linear else given.fun
+            if is_linear := hasattr(given, "A"):
+                self.matrix = _linear(given.A, setting, shared, len(local.start))
+            self._function = self._product if is_linear else given.fun
         else:
             raise InputError(f"{setting} must be {_FORMS}. A dict's type is 'eq' or 'ineq'.")
         if not callable(self._function):
@@ -110,6 +112,9 @@ class _Constraint:
         elif not hasattr(given, "A") and _needs_more(self._function, 1 + local.is_given):
             self._args = tuple(args)
         self.limits, self._is_sized = self._checked(*sides), False
+
+    def _product(self, *variables: Any) -> Array:
+        return np.asarray(self.matrix @ np.concatenate([_numbers(part) for part in variables]))
 
     def _checked(self, low: Any, high: Any) -> Limits:
         try:
@@ -194,3 +199,10 @@ class Joint:
             raise AgentError("its cost or a constraint fails at the start. Start where they all work.")
         term.bounds = _bounds(self._parameters).joined(self.local.bounds)
         term.constraints, term.coupling = limits(self._constraints), limits(self._shares)
+        listed = (*self._constraints, *self._shares)
+        rows = [np.broadcast_to(one.matrix, (len(one.limits.low), len(term.start))) for one in listed]
+        matrix = np.vstack([np.nan * term.start, *rows])
+        # The columns are in this agent's order of the names, and a logarithm enters by its exponential.
+        matrix[:, : self._shared] = matrix[:, self._parameters.own_places]
+        matrix[matrix[:, np.flatnonzero(self._parameters.is_log)].any(axis=1)] = np.nan
+        term.matrix = matrix

@@ -139,6 +139,11 @@ class Parameters:
         values = dict(zip(self.names, x.tolist() if x.ndim == 1 else x.T, strict=True))
         return {name: values[name] for name in self._own_names}
 
+    @property
+    def own_places(self) -> list[int]:
+        """Where each parameter is in this agent's own order."""
+        return [self._own_names.index(name) for name in self.names] or [*range(len(self._start))]
+
     def show(self, point: Array) -> str:
         x = self.external(point)
         if not self.names:

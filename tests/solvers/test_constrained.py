@@ -30,14 +30,19 @@ def test_blocks_solve_the_joint_qp_from_sums():
         rng.normal(size=(2, *shape)) for shape in ((3, 3), (3, 3), (3,), (1, 3))
     )
     low, high = np.array([-np.inf, -0.1, -0.2]), np.array([0.1, np.inf, 0.2])
-    blocks = [qp.Block(2, 1), qp.Block(2, 1)]
+    blocks = [qp.Block(2), qp.Block(2)]
     for i, block in enumerate(blocks):
         block.load(
             qp.Quadratic(
                 roots[i].T @ roots[i], gradients[i], shares[i], rows[i], Limits(low, high), np.full(3, 1e3)
-            )
+            ),
+            qp.Start(),
         )
-    assert answered(qp.solve(), lambda request: sum(answer(request, block) for block in blocks)) is None
+    first = qp.Newton(*map(np.add, *(block.advance(0) for block in blocks)))
+    end = answered(qp.solve(first), lambda request: sum(answer(request, block) for block in blocks))
+    assert end.gap < 1e-14
+    for block in blocks:
+        block.move(end.length)
     limits = [LinearConstraint(part, low, high) for part in rows @ places]
     central = optimize.minimize(
         lambda d: np.sum((roots @ places @ d) ** 2) / 2 + np.sum(gradients * (places @ d)),

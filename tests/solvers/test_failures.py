@@ -110,16 +110,18 @@ def test_a_constrained_run_gets_around_random_failures():
 
 
 def test_a_step_to_a_point_without_derivatives_is_taken_back():
-    """The first step ends at 2, and the cost fails all around there."""
-    tried = []
+    """The first step ends near 2, and the cost fails all around its end."""
+    near = []
 
     def cost(x):
-        tried.append(x[0])
-        return np.nan if 1e-10 < abs(x[0] - 2) < 0.1 else (x[0] - 5) ** 2
+        if abs(x[0] - 2) < 0.1:
+            near.append(x[0])
+            return np.nan if len(near) > 1 else (x[0] - 5) ** 2
+        return (x[0] - 5) ** 2
 
     agent = {"cost": cost, "constraints": NonlinearConstraint(np.sum, 0, 4)}
     end, z, _ = in_one_process(Problem("", np.ones(1), [agent], 1), avoids=True)
-    assert min(abs(np.array(tried) - 2)) < 1e-10
+    assert 0 < abs(near[1] - near[0]) < 1e-6
     assert (end.status, z) == ("converged", pytest.approx([4]))
 
 

@@ -2,12 +2,14 @@
 
 # Differences are forward at level 0. At each further level they are central, and longer than at the last.
 LEVELS = 4
-# How far the curvature may shorten or lengthen a difference step. It may itself be mostly noise.
-STEP_RANGE = (1e-3, 1e2)
+# How far the curvature may change the error that a difference step is made for. It may itself be noise.
+STEP_RANGE = (1e-6, 1e4)
 # Noise is taken for at most this part of a function's magnitude, which may be near 0 at the start.
 MOST_NOISE = 1e-5
-# A variable's scale is at most this many times the move whose curvature alone doubles the cost.
-CURVED = 3.0
+# A variable's scale lies between these multiples of the move that changes the cost by its own size.
+SHORTEST, LONGEST = 1e-2, 3.0
+# It changes by at most the first factor at a time. After the second, noise and curvature are measured again.
+RESCALING, RECALIBRATION = 1e4, 1e2
 # SR1 is unsafe where its denominator is relatively this small (Nocedal and Wright, 6.26).
 SR1_SKIP = 1e-3
 # A projection's curvature is measured this far outside its set.
@@ -34,9 +36,12 @@ PENALTY_RISE, PROGRESS = 100.0, 0.1
 LARGEST_PENALTY = 1e10
 # A violation is at its least when the model cannot remove this part of it.
 LEAST_VIOLATION = 1e-8
-# How far to look for a smaller violation before the constraints are called infeasible;
-# and by what part it must be smaller, to be more than noise.
-ESCAPE, ESCAPED = 0.1, 1e-4
+# A violation must be smaller by this part, to be more than noise.
+ESCAPED = 1e-4
+# A rejected step that is shorter than this is searched for a kink.
+SHORT_STEP = 0.1
+# Within the bounds, a lower bound on the cost holds over so many scales; and one on the violation.
+COST_EXTENT, VIOLATION_EXTENT = 1e2, 1e12
 
 # Bounds are rows like the others in the QP, with a weight that no other force can reach.
 BOUND_WEIGHT = 1e8
@@ -45,6 +50,8 @@ BOUND_WEIGHT = 1e8
 DUAL_REGULARISATION = 1e-10
 # The QP is solved at this duality gap. Mehrotra's method takes 10 to 20 iterations.
 QP_GAP, QP_ITERATIONS = 1e-15, 60
+# Or at this part of its reduction. On cuts, a point well inside the level set is better than the lowest.
+QP_ACCURACY, CUTS_ACCURACY = 1e-2, 1.0
 # A sum of this power stands in for a largest value, which no sum gives.
 NORM = 8
 

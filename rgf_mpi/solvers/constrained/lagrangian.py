@@ -10,12 +10,14 @@ import numpy as np
 
 from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import SIGNIFICANT
+from rgf_mpi.numerics.constants import FAR, ROUNDING, SIGNIFICANT
+from rgf_mpi.numerics.differences import differentiate
+from rgf_mpi.numerics.metric import inverse
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, Request, answered
 from rgf_mpi.numerics.termination import Outcome, TerminationTest
 from rgf_mpi.solvers.constrained import constants as c
-from rgf_mpi.solvers.constrained.model import Model, convex
+from rgf_mpi.solvers.constrained.model import Model, any_direction, convex
 from rgf_mpi.solvers.constrained.rows import Rows
 
 
@@ -23,6 +25,11 @@ def axes(hessian: Array, scales: Array, size: float) -> Array:
     """Columns along which a function of that Hessian rises by ½. Flat ones end where it might by size."""
     values, vectors = np.linalg.eigh(convex(hessian) * np.outer(scales, scales))
     return np.asarray(scales[:, None] * vectors / np.sqrt(np.maximum(values, c.FLAT * size)))
+
+
+def shortened(z: Array, lower: Array, scales: Array) -> Array:
+    """A short way towards a point that the test has found, which may be far outside the constraints."""
+    return np.asarray(z + (lower - z) / max(np.abs((lower - z) / scales).max() / c.SHORT_STEP, 1.0))
 
 
 class Lagrangian:
@@ -47,10 +54,9 @@ class Lagrangian:
         scales = model.scales
         free = np.minimum(model.z - term.bounds.low, term.bounds.high - model.z) > c.ON_BOUND * scales
         free[:shared] = False
-        columns = axes(hessian[np.ix_(free, free)], scales[free], size)
-        self._follow = np.eye(len(free), shared)
-        self._follow[free] = -columns @ columns.T @ hessian[free, :shared]
-        self.reduced_hessian = self._follow.T @ hessian @ self._follow
+        self._axes = np.eye(len(free))[:, free] @ axes(hessian[np.ix_(free, free)], scales[free], size)
+        self.follow = np.eye(len(free), shared) - self._axes @ self._axes.T @ hessian[:, :shared]
+        self.reduced_hessian = self.follow.T @ hessian @ self.follow
 
     def value(self, outputs: Array) -> Array:
         """Without the shares, which agent 0 prices once they are summed."""
@@ -59,10 +65,10 @@ class Lagrangian:
             outputs[..., 0] + self._rows.augmented(outputs[..., own], self._weights[own], self._size)
         )
 
-    def following(self, points: Array) -> Array:
+    def following(self, points: Array, follow: Array) -> Array:
         """The shared points, each with the local variables that suit it."""
         z, shared = self._model.z, self._term.shared
-        joint = self._term.bounds.nearest(z + (points - z[:shared]) @ self._follow.T)
+        joint = self._term.bounds.nearest(z + (points - z[:shared]) @ follow.T)
         joint[:, :shared] = points
         return joint
 
@@ -71,6 +77,25 @@ class Lagrangian:
         return np.asarray(
             self.value(outputs) + (outputs[..., shares] - self._model.values[shares]) @ self._weights[shares]
         )
+
+    def corrected(self, follow: Array, moves: Array, level: float) -> tuple[Array, Array]:
+        """Measure where u is best after each move of x. In a narrow valley, the model's follow climbs a wall.
+
+        Return the new follow; and for each move, the rise along the old one and the part due to the wall.
+        """
+        model, steps = self._model, self._axes * (2 * level) ** 0.5
+        points = self.following(model.z[: len(moves)] + moves.T, follow)
+        values = self._priced(self._evaluate(points, True))
+        noise = np.abs(self._weights) @ model.errors + ROUNDING * level
+        newton, gains = np.zeros_like(points), np.full(len(points), noise)
+        for j, point in enumerate(points if steps.size else []):
+            asking = differentiate(model.problem, point, values[j], steps, central=True)
+            found = answered(asking, lambda request: self._priced(self._evaluate(request.points, True)))
+            slopes = found.gradient @ found.steps
+            lengths = slopes / np.maximum(found.curvatures, np.abs(slopes) / FAR + noise)
+            newton[j], gains[j] = -found.steps @ lengths, gains[j] + slopes @ lengths / 2
+        follow = follow + np.nan_to_num(newton).T @ inverse(moves)
+        return follow, np.array([values - self._priced(model.values), gains])
 
     def test_local(self, decrease: float, tol: float | None) -> Outcome:
         """Run the termination test on the local variables alone, at the given x and prices."""
@@ -85,6 +110,7 @@ class Lagrangian:
         problem = Problem(
             u, term.bounds.low[own], term.bounds.high[own], tol=tol, names=("a local variable",) * len(u)
         )
+        problem = problem._replace(typical=model.scales[own])
         metric = axes(self._hessian[own, own], model.scales[own], self._size)
         value, error = float(self._priced(model.values)), float(np.abs(self._weights) @ model.errors)
         is_fit = len(model.values) > term.functions
@@ -96,7 +122,10 @@ class Lagrangian:
         A smooth function leaves its tangent with the square of the step, and a kinked one with the step.
         """
         long, short, weights = c.SMOOTH_STEP, c.SMOOTH_STEP**2, np.abs(self._weights)
-        misses = np.abs(self._model.misses(np.array([long, -long, short, -short]))) @ weights
+        offsets = np.outer(
+            [long, -long, short, -short], any_direction(len(self._model.z)) * self._model.scales
+        )
+        misses = np.abs(self._model.misses(offsets)) @ weights
         noise = max(goal, SIGNIFICANT * weights @ self._model.errors)
         return bool(misses[2:].sum() <= (short / long) ** (3 / 2) * misses[:2].sum() + noise)
 
@@ -106,8 +135,10 @@ def tested(
 ) -> Asking[Outcome]:
     """Run the termination test at x0. error is that of the value there, and tol is a part of decrease."""
     test = TerminationTest(problem)
-    test.noise.floor = error / SIGNIFICANT
+    test.noise.floor, test.is_local = error / SIGNIFICANT, is_fit
     outcome = yield from test.run(problem.x0, value, value + decrease, metric, problem.tol, trusted=is_fit)
     # What the test says is true of the point at which it ends, and that need not be feasible.
     unmoved = max(test.goal(value, value + decrease, problem.tol), SIGNIFICANT * test.noise.at(value))
-    return outcome if value - outcome.value <= unmoved else outcome._replace(termination=None)
+    if not (decrease := value - outcome.value) <= unmoved:
+        return outcome._replace(termination=None)
+    return outcome._replace(error=outcome.error + max(decrease, 0.0))

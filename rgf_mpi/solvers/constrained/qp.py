@@ -15,17 +15,17 @@ import numpy as np
 from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import ROUNDING, SIGNIFICANT
+from rgf_mpi.numerics.constants import FAR, ORDER, ROUNDING, SIGNIFICANT
 from rgf_mpi.numerics.queries import Symmetric, ask, query
 from rgf_mpi.numerics.requests import Asking
 from rgf_mpi.solvers.constrained import constants as c
 
 # The longest step that all blocks allow is a minimum, which no sum gives. So they all try these.
-_LENGTHS = 1 / (1 + np.geomspace(2**-10, 2**13, 24))
+_LENGTHS = 1 / (1 + np.append(np.geomspace(2**-20, 2**-6, 8), np.geomspace(2**-5, 2**10, 24)))
 
 
 class Quadratic(NamedTuple):
-    """One block. Its numbers should be about 1."""
+    """One block. For a step of length 1, its numbers should be about 1."""
 
     hessian: Array
     gradient: Array
@@ -33,6 +33,15 @@ class Quadratic(NamedTuple):
     rows: Array
     limits: Limits
     weights: Array
+
+
+class Start(NamedTuple):
+    """The step's likely length, the duality gap to begin with, and guesses from an earlier QP."""
+
+    radius: float = 1.0
+    gap: float = np.inf
+    multipliers: Array | float = 0.0
+    prices: Array | float = 0.0
 
 
 class Newton(NamedTuple):
@@ -44,54 +53,80 @@ class Newton(NamedTuple):
     products: int
 
 
-class Corrector(NamedTuple):
-    """The gaps along that step, and the corrector's right sides for products that aim at 0 and at 1."""
+class Path(NamedTuple):
+    """After each length of step: the gap, or NaN beyond the boundary; and the objective's reduction."""
 
     gaps: Array
+    reductions: Array
+
+
+class Corrector(NamedTuple):
+    """The affine-scaling step, and the corrector's right sides for products that aim at 0 and at 1."""
+
+    path: Path
     uncentred: Array
     centred: Array
+
+
+class Solution(NamedTuple):
+    """The blocks have yet to move by this length. The gap is infinite if the QP was not solved."""
+
+    length: float
+    gap: float
+    reduction: float
 
 
 class Block(Stored):
     """Each finite limit is a·d + s − e = b, with slack s, excess e, and multipliers λ and w − λ.
 
-    An aim is the change wanted in the products sλ and e(w − λ).
+    An aim is the change wanted in the products sλ and e(w − λ). Lengths and the objective are divided by
+    the radius, which leaves the multipliers as they are.
     """
 
     SCHEMA: ClassVar = {
-        key: f"_{key}" for key in ("data", "finite", "primal", "positive", "direction", "factors")
+        key: f"_{key}" for key in ("data", "finite", "primal", "positive", "direction", "factors", "radius")
     }
 
-    def __init__(self, shared: int, prices: int) -> None:
-        self._shared, self._public = shared, shared + prices
+    def __init__(self, shared: int) -> None:
+        self._shared, self._radius = shared, 1.0
         # Ordered as the Newton equations are: the shared entries, the prices, and the own entries.
         self._primal = self._finite = np.empty(0)
         # The rows are s, e, λ and w − λ.
         self._positive = np.empty((4, 0))
         self._data = self._direction = self._factors = list[Array]()
 
-    def load(self, qp: Quadratic) -> None:
-        prices = slice(self._shared, self._public)
+    @property
+    def _prices(self) -> slice:
+        return slice(self._shared, self._shared + len(self._data[-1]))
+
+    def load(self, qp: Quadratic, start: Start) -> None:
+        self._radius, prices = start.radius, slice(self._shared, self._shared + len(qp.shares))
 
         def spread(matrix: Array) -> Array:
             return np.insert(matrix, [self._shared] * len(qp.shares), 0.0, axis=-1)
 
-        matrix = spread(spread(qp.hessian + ROUNDING * np.eye(len(qp.gradient))).T)
+        matrix = spread(spread(qp.hessian * start.radius + ROUNDING * np.eye(len(qp.gradient))).T)
         matrix[prices], matrix[:, prices] = spread(qp.shares), spread(qp.shares).T
-        limits = np.concatenate([qp.limits.high, -qp.limits.low])
+        limits = np.concatenate([qp.limits.high, -qp.limits.low]) / start.radius
         self._finite = finite = np.isfinite(limits)
         limits, weights = limits[finite], np.tile(qp.weights, 2)[finite]
-        self._data = [matrix, spread(qp.gradient), spread(np.vstack([qp.rows, -qp.rows])[finite]), limits]
-        slack = np.maximum(limits, 0) + 1
-        multiplier = np.minimum(1 / slack, weights / 2)
-        excess = np.maximum(-limits, 0) + 1 / (weights - multiplier)
-        self._positive = np.array([slack, excess, multiplier, weights - multiplier])
+        rows, guesses = spread(np.vstack([qp.rows, -qp.rows])[finite]), start.multipliers + 0 * qp.weights
+        self._data = [matrix, spread(qp.gradient), rows, limits, weights, np.zeros(len(qp.shares))]
+        product, room = min(start.gap / start.radius / ORDER, 1.0), np.maximum(limits, 0)
+        guesses = np.clip(np.append(guesses, -guesses)[finite], -weights / 2, weights / 2)
+        multiplier = np.maximum(guesses, product / np.maximum(room, min(ORDER * product, 1.0)))
+        # On the central path, both sides of an equality have about half of its weight.
+        is_equality = np.tile(qp.limits.low == qp.limits.high, 2)[finite] & (weights < c.BOUND_WEIGHT)
+        multiplier = np.where(is_equality, (weights + guesses) / 2, multiplier)
+        pair = np.array([multiplier, weights - multiplier])
+        self._positive = np.vstack([np.maximum([limits, -limits], product / pair), pair])
         self._primal = np.zeros(len(matrix))
+        self._primal[prices] = start.prices
         self._direction = [0 * self._primal, 0 * self._positive]
 
     @property
     def step(self) -> Array:
-        return np.delete(self._primal, slice(self._shared, self._public))
+        return np.delete(self._primal, self._prices) * self._radius
 
     @property
     def multipliers(self) -> Array:
@@ -100,18 +135,30 @@ class Block(Stored):
         sides[self._finite != 0] = self._positive[2]
         return np.subtract(*np.split(sides, 2))
 
+    @property
+    def forces(self) -> Array:
+        """Each row on the side that binds, times its multiplier."""
+        sides = np.maximum(np.outer([1, -1], self.multipliers).ravel(), 0)[self._finite != 0]
+        return np.asarray(np.delete(self._data[2], self._prices, axis=1) * sides[:, None])
+
+    def move(self, length: float) -> None:
+        """Go so far along the last direction."""
+        self._primal = self._primal + length * self._direction[0]
+        self._positive = self._positive + length * self._direction[1]
+
     @query
     def advance(self, length: float) -> Newton:
-        """Go so far along the last direction, and eliminate the own entries from the equations there."""
-        self._primal = primal = self._primal + length * self._direction[0]
-        self._positive = slack, excess, multiplier, rest = self._positive + length * self._direction[1]
-        (matrix, gradient, rows, limits), public = self._data, self._public
+        """Move, and eliminate the own entries from the equations there."""
+        self.move(length)
+        primal, (slack, excess, multiplier, rest) = self._primal, self._positive
+        (matrix, gradient, rows, limits, *_), public = self._data, self._prices.stop
         stiffness = 1 / (slack / multiplier + excess / rest + c.DUAL_REGULARISATION)
         whole = matrix + (rows.T * stiffness) @ rows
         own, border = whole[public:, public:], whole[public:, :public]
         response = _solved(own, border)
-        residuals = matrix @ primal + gradient + multiplier @ rows, rows @ primal + slack - excess - limits
-        self._factors = [stiffness, *residuals, own, response]
+        slope = matrix @ primal + gradient
+        residuals = slope + multiplier @ rows, rows @ primal + slack - excess - limits
+        self._factors = [stiffness, *residuals, slope, own, response]
         products = _products(self._positive)
         complement = whole[:public, :public] - border.T @ response
         return Newton(complement, self._reduced(-products), products.sum(), products.size)
@@ -119,15 +166,13 @@ class Block(Stored):
     @query
     def predict(self, public: Array) -> Corrector:
         """public, here and below, is what solves the summed equations."""
-        gaps = self._turn(public, -_products(self._positive))
-        return Corrector(gaps, self._reduced(self._aim(0)), self._reduced(self._aim(1)))
+        products = _products(self._positive)
+        path, aim = self._turn(public, -products), -products - _products(self._direction[1])
+        return Corrector(path, self._reduced(aim), self._reduced(aim + 1))
 
     @query
-    def correct(self, public: Array, target: float) -> Array:
-        return self._turn(public, self._aim(target))
-
-    def _aim(self, target: float) -> Array:
-        return target - _products(self._positive) - _products(self._direction[1])
+    def correct(self, public: Array, target: float) -> Path:
+        return self._turn(public, target - _products(self._positive) - _products(self._direction[1]))
 
     def _right_side(self, aim: Array) -> tuple[Array, Array]:
         stiffness, dual_residual, primal_residual, *_ = self._factors
@@ -135,46 +180,74 @@ class Block(Stored):
         return -dual_residual - (stiffness * offset) @ self._data[2], offset
 
     def _reduced(self, aim: Array) -> Array:
-        (right, _), (*_, response) = self._right_side(aim), self._factors
-        return right[: self._public] - right[self._public :] @ response
+        right, public = self._right_side(aim)[0], self._prices.stop
+        return right[:public] - right[public:] @ self._factors[-1]
 
-    def _turn(self, public: Array, aim: Array) -> Array:
-        """Take the direction. Return the gap after each length of step, or NaN beyond the boundary."""
-        (right, offset), (stiffness, *_, own, response) = self._right_side(aim), self._factors
-        primal = np.concatenate([public, _solved(own, right[self._public :]) - response @ public])
-        change = stiffness * (self._data[2] @ primal + offset)
-        slack, excess, multiplier, rest = self._positive
-        slacks = [(aim[0] - slack * change) / multiplier, (aim[1] + excess * change) / rest]
-        self._direction = [primal, np.array([*slacks, change, -change])]
-        moved = self._positive + _LENGTHS[:, None, None] * self._direction[1]
-        inside = (moved > 0).all(axis=(1, 2))
-        return np.where(inside, _products(moved).sum(axis=(1, 2)), np.nan)
+    def _turn(self, public: Array, aim: Array) -> Path:
+        """Take the direction."""
+        (right, offset), (stiffness, *_, slope, own, response) = self._right_side(aim), self._factors
+        (matrix, gradient, rows, limits, weights, _), positive = self._data, self._positive
+        primal = np.concatenate([public, _solved(own, right[len(public) :]) - response @ public])
+        change = stiffness * (rows @ primal + offset)
+        slacks = (aim + positive[:2] * [-change, change]) / positive[2:]
+        self._direction = [primal, direction := np.array([*slacks, change, -change])]
+        # Nothing may shrink by much more than the residuals do, or the next step would be short.
+        inside = 1 + _LENGTHS * (direction / positive).min(initial=0.0) > (1 - _LENGTHS) / ORDER**2
+        linear, square = np.vdot(positive[[2, 3, 0, 1]], direction), _products(direction).sum()
+        gaps = _products(positive).sum() + _LENGTHS * (linear + _LENGTHS * square)
+        rise = self._primal @ (slope + gradient) / 2 + weights @ (positive[1] + np.minimum(limits, 0))
+        linear, square = slope @ primal + weights @ direction[1], primal @ matrix @ primal / 2
+        return Path(np.where(inside, gaps, np.nan), -rise - _LENGTHS * (linear + _LENGTHS * square))
 
 
 def _products(positive: Array) -> Array:
-    return positive[..., :2, :] * positive[..., 2:, :]
+    return positive[:2] * positive[2:]
 
 
 def _solved(matrix: Array, right: Array) -> Array:
     if not len(matrix):
         return right
     # A stiff row can round the rest of the matrix away, and leave it singular.
-    return np.asarray(
-        np.linalg.solve(matrix + np.diag(SIGNIFICANT * ROUNDING * np.diag(matrix)), right), np.float64
-    )
+    matrix = matrix.copy()
+    matrix.flat[:: len(matrix) + 1] *= 1 + SIGNIFICANT * ROUNDING
+    return np.asarray(np.linalg.solve(matrix, right), np.float64)
 
 
-def solve() -> Asking[None]:
-    """Leave the solution in the blocks."""
-    length = 0.0
-    for iteration in range(c.QP_ITERATIONS + 1):
-        matrix, right, gap, products = yield from ask(Block.advance, length)
-        if gap <= c.QP_GAP or iteration == c.QP_ITERATIONS or not np.isfinite(right @ matrix).all():
-            return
-        gaps, uncentred, centred = yield from ask(Block.predict, _solved(matrix, right))
-        target = min(np.append(gaps[np.isfinite(gaps)], gap)[0] / gap, 1) ** 3 * gap / products
+def solve(newton: Newton, accuracy: float = 0.0, forcing: float = np.inf) -> Asking[Solution]:
+    """Begin with the sum of the blocks' advance(0), and end when the gap is that part of the reduction.
+
+    forcing times the reduction replaces a larger accuracy. The result is in units of the radius.
+    """
+
+    def wanted(reduction: float) -> float:
+        return max(reduction * min(accuracy, forcing * reduction), c.QP_GAP) if reduction > 0 else c.QP_GAP
+
+    def along(path: Path) -> Solution:
+        """A direction along which no step is allowed has an infinite gap."""
+        index = np.isfinite(path.gaps).argmax()
+        gap = np.nan_to_num(path.gaps[index], nan=np.inf)
+        return Solution(_LENGTHS[index] * (gap < np.inf), gap, path.reductions[index])
+
+    def is_solved(end: Solution) -> bool:
+        residual = residuals * (1 - end.length)
+        return end.gap <= wanted(end.reduction) and residual <= np.clip(
+            end.gap / end.reduction, 1 / FAR, 1 / ORDER
+        )
+
+    residuals = 1.0
+    for _ in range(c.QP_ITERATIONS):
+        matrix, right, gap, products = newton
+        if not np.isfinite(right @ matrix).all():
+            break
+        path, uncentred, centred = yield from ask(Block.predict, _solved(matrix, right))
+        if is_solved(end := along(path)):
+            return end
+        # To stay near the central path costs nothing, and keeps a step off the model's corners.
+        least = wanted(path.reductions[0]) / 2 if end.length > 0 else 0.0
+        target = max(min(end.gap / gap, 1) ** 3 * gap, min(least, gap)) / products
         direction = _solved(matrix, uncentred + target * (centred - uncentred))
-        gaps = yield from ask(Block.correct, direction, target)
-        if not np.isfinite(gaps).any():
-            return
-        length = _LENGTHS[np.isfinite(gaps)][0]
+        if is_solved(end := along((yield from ask(Block.correct, direction, target)))) or not end.length:
+            return end
+        residuals *= 1 - end.length
+        newton = yield from ask(Block.advance, end.length)
+    return Solution(0.0, np.inf, 0.0)

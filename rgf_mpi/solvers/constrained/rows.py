@@ -9,19 +9,28 @@ from rgf_mpi.solvers.constrained import constants as c
 
 class Rows:
     def __init__(self, limits: Limits, sizes: Array, magnitudes: Array) -> None:
-        self.limits = limits
+        self.limits, self.are_flat = limits, ~(sizes > 0)
         self.sizes = np.where(sizes > 0, sizes, np.where(magnitudes > 0, magnitudes, 1.0))
-        wanted = np.minimum(c.FEASIBLE, c.FEASIBLE_PART * (self.sizes + magnitudes))
+        wanted = np.minimum(c.FEASIBLE, c.FEASIBLE_PART * self.sizes)
         self._tolerances = np.maximum(wanted, c.FEASIBLE_ROUNDING * magnitudes)
+
+    def distances(self, values: Array) -> Array:
+        """How far each is outside its limits."""
+        return np.asarray(np.abs(self.limits.excess(values)) / self.sizes)
 
     def violation(self, values: Array) -> float:
         """It is 0 exactly where the constraints count as met."""
-        excess = np.abs(self.limits.excess(values))
-        return float(np.sum(np.where(excess <= self._tolerances, 0, excess) / self.sizes))
+        distances = self.distances(values)
+        return float(np.where(distances <= self._tolerances / self.sizes, 0, distances).sum())
 
     def room(self, values: Array) -> Limits:
         """The limits of a change."""
         return Limits((self.limits.low - values) / self.sizes, (self.limits.high - values) / self.sizes)
+
+    def sides(self, values: Array, multipliers: Array, weight: float) -> Array:
+        """1 where the high limit is the one that matters, −1 for the low one, and 0 if there is none."""
+        middle = (self.limits.low + self.limits.high) / 2
+        return np.asarray(np.nan_to_num(np.sign(values + multipliers * self.sizes**2 / weight - middle)))
 
     def augmented(self, values: Array, multipliers: Array, weight: float) -> Array:
         """What these rows add to the augmented Lagrangian (Nocedal and Wright, section 17.4)."""

@@ -6,34 +6,27 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from rgf_mpi.core.errors import DivergenceError
-from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.status import Status
 from rgf_mpi.core.term import Own, Term
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import DIVERGED
+from rgf_mpi.numerics.constants import DIVERGED, FAR, ORDER
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.queries import Symmetric, answer, query
 from rgf_mpi.numerics.requests import Request
 from rgf_mpi.solvers.base import Summand
 from rgf_mpi.solvers.constrained import constants as c
-from rgf_mpi.solvers.constrained.lagrangian import Lagrangian
-from rgf_mpi.solvers.constrained.model import Model, any_direction, convex, curved_scales
-from rgf_mpi.solvers.constrained.qp import Block, Quadratic
-from rgf_mpi.solvers.constrained.rows import Rows
+from rgf_mpi.solvers.constrained.lagrangian import Lagrangian, shortened
+from rgf_mpi.solvers.constrained.model import Model, any_direction, convex
+from rgf_mpi.solvers.constrained.scaling import Steepness, rescaled
+from rgf_mpi.solvers.constrained.subproblem import Subproblem, Values
 
 
-class Values(NamedTuple):
+class Survey(NamedTuple):
+    """What the scales of x depend on: the cost's size, the violations at their prices, and the slopes."""
+
     cost: float
-    # Of the agents' own constraints, each in its own size.
-    violation: float
-    shares: Array
-
-
-class Curvatures(NamedTuple):
-    """What the scales of x depend on: the cost's magnitude, and the Lagrangian's second derivatives."""
-
-    magnitude: float
-    diagonal: Array
+    penalty: float
+    steepness: Steepness
 
 
 class Description(NamedTuple):
@@ -45,14 +38,14 @@ class Description(NamedTuple):
     share_magnitudes: Array
     # Of the agents that have not made theirs convex.
     hessian: Symmetric
-
-
-class Prediction(NamedTuple):
-    # At the end of the step, with the cost's change in place of the cost.
-    values: Values
-    # Sums of NORM-th powers.
-    multipliers: float
-    local_step: float
+    # The number of local variables, and its NORM-th power.
+    local: Array
+    # Each is NaN unless it holds for all agents: the differences suit the new scales; there is no noise; the
+    # models have no curvature; and no constraint curves away from the limit that matters.
+    calibrated: float
+    exact: float
+    linear: float
+    convex: float
 
 
 class Merit(NamedTuple):
@@ -73,8 +66,10 @@ class LocalTest(NamedTuple):
 
 class ConstrainedSummand(Summand):
     SCHEMA: ClassVar = {
-        **{key: key for key in ("model", "multipliers", "prices")},
-        **{key: f"_{key}" for key in ("block", "trial", "previous", "hessian", "origin")},
+        "model": "model",
+        "subproblem": "subproblem",
+        "previous": "_previous",
+        "follow": "_follow",
     }
 
     def __init__(self, term: Term, problem: Problem) -> None:
@@ -84,21 +79,27 @@ class ConstrainedSummand(Summand):
             # The solver's first requests evaluate it.
             self.model.z = np.append(problem.guess, term.start[term.shared :])
             self.model.values = nan * term.at_start
-        self._block = Block(term.shared, len(term.coupling.low))
-        self.multipliers, self.prices = np.zeros(len(term.constraints.low)), np.zeros(len(term.coupling.low))
-        # The point last tried with the outputs there, and the model before the last step.
-        self._trial, self._previous = [term.start, term.at_start], self.model.state()
-        # The subproblem's Hessian, and its functions' values for a step of 0.
-        self._hessian = self._origin = np.empty(0)
+        self.subproblem = Subproblem(term, self.model, self._evaluate)
+        # The model before the last step.
+        self._previous = self.model.state()
+        # How the local variables follow x in the termination test.
+        self._follow = np.eye(len(term.start), term.shared)
 
     @property
     def own(self) -> Own:
         x, local = np.split(self.model.z, [self.term.shared])
-        return Own(local, self.multipliers, self.prices, x, self.model.values[: self.term.functions])
+        term, weights = self.term, self.subproblem.priced
+        outputs = self.model.values[: term.functions]
+        return Own(local, weights[term.constraint_rows], weights[term.share_rows], x, outputs)
 
     def start_from(self, own: Own) -> None:
-        local, self.multipliers, self.prices, *_ = own
-        self.model.z = np.append(self.problem.start, local)
+        self.model.z = np.append(self.problem.start, own.local)
+        self.subproblem.weights = self.subproblem.priced = np.concatenate([[1], own.multipliers, own.prices])
+        if own.learned:
+            self.model.recall(own.learned)
+
+    def learned(self) -> dict[str, Array]:
+        return self.model.learned()
 
     def evaluations(self, request: Request) -> int:
         """Agents differ in this, and do not tell. Each keeps its own budget, and says when it is spent."""
@@ -107,7 +108,7 @@ class ConstrainedSummand(Summand):
     def reply(self, request: Request) -> Array:
         """The last number is NaN if the budget is spent, and otherwise 0."""
         self._is_spent = self._has_failed = False
-        reply = answer(request, self, self._block)
+        reply = answer(request, self.subproblem.block, self.subproblem, self)
         return np.append(reply, nan if self._is_spent else 0)
 
     def _evaluate(self, points: Array, tentative: bool = False) -> Array:
@@ -120,97 +121,81 @@ class ConstrainedSummand(Summand):
         return outputs
 
     @property
-    def _rows(self) -> Rows:
-        own = self.term.constraint_rows
-        return Rows(self.term.constraints, self.model.sizes[own], self.model.magnitudes[own])
-
-    @property
     def _weights(self) -> Array:
-        """Of the functions in the Lagrangian."""
-        return np.concatenate([[1], self.multipliers, self.prices])
+        return self.subproblem.weights
 
-    @property
-    def _curvatures(self) -> Array:
-        return np.abs(self._weights @ self.model.diagonal)
-
-    def _values(self, outputs: Array) -> Values:
-        violation = self._rows.violation(outputs[self.term.constraint_rows])
-        return Values(outputs[0], violation, outputs[self.term.share_rows])
+    def _steepness(self, share_sizes: Array) -> Steepness:
+        model, term, rows = self.model, self.term, self.subproblem.rows
+        own = rows.sizes * (1 + rows.distances(model.values[term.constraint_rows]))
+        sizes = np.concatenate([[np.inf], own, share_sizes])
+        curvature = np.abs(self._weights @ model.diagonal)
+        return Steepness(
+            model.slopes[0], np.abs(self._weights) @ model.slopes, 1 / sizes @ model.slopes, curvature
+        )
 
     @query
-    def differentiate(self, level: int) -> Curvatures:
-        before = self.model.state()
-        self.model.measure(level)
-        found = Curvatures(self.model.magnitudes[0], self._curvatures[: self.term.shared])
+    def differentiate(self, level: int, share_sizes: Array) -> Survey:
+        model, term, before = self.model, self.term, self.model.state()
+        model.measure(level)
+        excess = term.constraints.excess(model.values[term.constraint_rows])
+        found = Survey(
+            # A cost may be 0 by chance, and the size of the numbers in it may be that of a far origin.
+            abs(model.values[0]) + model.magnitudes[0] / FAR**2,
+            float(np.abs(self._weights[term.constraint_rows]) @ np.abs(excess)),
+            self._steepness(share_sizes).part(slice(term.shared)),
+        )
         if self._is_spent:
             # A run may be resumed with more evaluations.
-            self.model.restore(before)
+            model.restore(before)
         return found
 
     @query
-    def describe(self, cost: float, scales: Array) -> Description:
-        """Take the scales of x, and choose those of the local variables for a global cost of that size."""
+    def describe(self, cost: float, merit: float, scales: Array, share_sizes: Array) -> Description:
+        """Take the scales of x, and choose those of the local variables by the same rule."""
         model, shared, shares = self.model, self.term.shared, self.term.share_rows
-        own = curved_scales(model.problem, model.z, self._curvatures, cost)
+        own = rescaled(model.problem, model.z, model.scales, self._steepness(share_sizes), cost, merit)
         model.scales = np.concatenate([scales, own[shared:]])
-        self._hessian = public = model.hessian(self._weights)
+        self.subproblem.hessian = public = model.hessian(self._weights)
+        limits, bends = self.term.constraints, model.diagonal[self.term.constraint_rows]
+        sides = self.subproblem.rows.sides(model.values[self.term.constraint_rows], 0 * limits.low, 1.0)
+        is_linear = not public.any()
+        is_convex = not ((sides[:, None] * bends < 0).any() or bends[limits.low == limits.high].any())
         # A cost may be concave where the sum is convex. Only with local variables must it be modified alone.
-        if len(model.z) > shared:
-            self._hessian, public = convex(self._hessian), np.zeros((shared, shared))
-        sizes, values = model.sizes, self._values(model.values)
-        return Description(values, sizes[0], model.errors[0], sizes[shares], model.magnitudes[shares], public)
-
-    @query
-    def pose(self, radius: float, penalty: float, correct: bool, share_sizes: Array) -> Array:
-        """Set up this block of the QP, in units in which its numbers are about 1. Return the shares."""
-        model, term, rows = self.model, self.term, self._rows
-        # The second-order correction aims from where the constraints were found to be.
-        z, outputs = self._trial if correct else (model.z, model.values)
-        self._origin = outputs[: term.functions] - model.jacobian @ (z - model.z)
-        scales, unit, own = model.scales, penalty / c.PENALTY_MARGIN, slice(term.shared, None)
-        jacobian, region = model.jacobian * scales, trust_region(term.bounds, model.z, scales, radius)
-        room = rows.room(self._origin[term.constraint_rows]).joined(Limits(region.low[own], region.high[own]))
-        matrix = np.vstack([jacobian[term.constraint_rows] / rows.sizes[:, None], np.eye(len(scales))[own]])
-        weights = np.where(np.arange(len(matrix)) < len(rows.sizes), c.PENALTY_MARGIN, c.BOUND_WEIGHT)
-        hessian = self._hessian * np.outer(scales, scales) / unit
-        shares = jacobian[term.share_rows] / share_sizes[:, None]
-        self._block.load(Quadratic(hessian, jacobian[0] / unit, shares, matrix, room, weights))
-        return self._origin[term.share_rows]
-
-    def _moved(self, x: Array, step: Array) -> Array:
-        """The step is in scales. Agent 0 says where x goes, so that all agents have the same bits."""
-        return np.append(x, self.term.bounds.nearest(self.model.z + step * self.model.scales)[len(x) :])
-
-    @query
-    def assess(self, x: Array, prices: Array, penalty: float) -> Prediction:
-        """Take the QP's multipliers, and say what the model expects of its step."""
-        model, sizes = self.model, self._rows.sizes
-        multipliers = self._block.multipliers[: len(sizes)] / c.PENALTY_MARGIN
-        self.multipliers, self.prices = multipliers * penalty / sizes, prices
-        step = self._moved(x, self._block.step) - model.z
-        outputs = self._origin + model.jacobian @ step
-        outputs[0] = model.jacobian[0] @ step + step @ self._hessian @ step / 2
-        local = (step / model.scales)[len(x) :]
-        return Prediction(self._values(outputs), np.sum(multipliers**c.NORM), np.sum(local**c.NORM))
-
-    def _try(self, z: Array) -> Values:
-        self._trial = [z, self._evaluate(z[None], True)[0]]
-        return self._values(self._trial[1])
-
-    @query
-    def try_step(self, x: Array) -> Values:
-        return self._try(self._moved(x, self._block.step))
+        if local := len(model.z) - shared:
+            self.subproblem.hessian, public = convex(public), np.zeros((shared, shared))
+        return Description(
+            self.subproblem.values(model.values),
+            model.sizes[0],
+            model.errors[0],
+            model.sizes[shares],
+            model.magnitudes[shares],
+            public,
+            float(local) ** np.array([1, c.NORM]),
+            *np.where([model.is_calibrated, not model.is_noisy, is_linear, is_convex], 0, nan),
+        )
 
     @query
     def try_point(self, x: Array, offset: float) -> Values:
         """The local variables move by so many scales along any_direction."""
-        return self._try(self._moved(x, offset * any_direction(len(self.model.z))))
+        model = self.model
+        z = model.problem.clip(model.z + offset * any_direction(len(model.z)) * model.scales)
+        return self.subproblem.tried(np.append(x, z[len(x) :]))
+
+    @query
+    def roughness(self) -> Array:
+        """The largest third and second difference along the step last tried. Only a kink makes them alike."""
+        model, weights = self.model, np.abs(self._weights)
+        z, outputs = self.subproblem.trial
+        inner = self._evaluate(model.z + np.outer([1 / 3, 2 / 3], z - model.z), True)
+        line = np.vstack([model.values, inner, outputs])[:, : len(weights)]
+        third, second = (np.abs(np.diff(line, order, axis=0)).max(axis=0) for order in (3, 2))
+        return np.asarray((np.array([third, second + ORDER * model.errors]) + model.errors) @ weights)
 
     @query
     def accept(self) -> float:
         """Move to the point last tried, and return the cost there."""
         self._previous = self.model.state()
-        self.model.z, self.model.values = self._trial
+        self.model.z, self.model.values = self.subproblem.trial
         own = slice(self.term.shared, None)
         if (np.abs(self.model.z) > DIVERGED * np.maximum(np.abs(self.term.start), 1))[own].any():
             raise DivergenceError(
@@ -225,42 +210,55 @@ class ConstrainedSummand(Summand):
         self.model.restore(self._previous)
         return float(self.model.values[0])
 
+    @query
+    def penalised_at(self, points: Array, penalty: float, x: Array) -> Array:
+        """Move to x. Return the exact penalty function at each point, and then the cost at x."""
+        model, rows = self.model, self.subproblem.rows
+        outputs = self._evaluate(points, True)
+        if not np.array_equal(x, model.z):
+            model.z, model.values = x, self._evaluate(x[None], True)[0]
+        distances = rows.distances(outputs[:, self.term.constraint_rows]).sum(axis=1)
+        return np.append(outputs[:, 0] + penalty * distances, model.values[0])
+
     def _lagrangian(self, size: float) -> Lagrangian:
-        return Lagrangian(self.term, self.model, self._rows, self._weights, size, self._evaluate)
+        return Lagrangian(self.term, self.model, self.subproblem.rows, self._weights, size, self._evaluate)
 
     @query
     def merit(self, size: float) -> Merit:
         """size, here and below, is the global cost's."""
         lagrangian = self._lagrangian(size)
+        self._follow = lagrangian.follow
         return Merit(float(lagrangian.value(self.model.values)), lagrangian.reduced_hessian, 1)
 
     @query
     def merit_at(self, points: Array, size: float) -> Array:
         """A row for each shared point: the augmented Lagrangian, and the shares."""
         lagrangian = self._lagrangian(size)
-        points = lagrangian.following(points)
+        points = lagrangian.following(points, self._follow)
         outputs = self._evaluate(points, True)
-        self._trial = [points[-1], outputs[-1]]
+        self.subproblem.trial = [points[-1], outputs[-1]]
         return np.column_stack([lagrangian.value(outputs), outputs[:, self.term.share_rows]])
+
+    @query
+    def follow_better(self, moves: Array, size: float, level: float) -> Array:
+        """Return the rise over each column of moves, and what the correction has taken off it."""
+        self._follow, rises = self._lagrangian(size).corrected(self._follow, moves, level)
+        return rises
 
     @query
     def test_local(self, size: float, decrease: float, goal: float) -> LocalTest:
         model, shared = self.model, self.term.shared
-        self._trial = [model.z, model.values]
+        self.subproblem.trial = [model.z, model.values]
         if len(model.z) == shared:
             return LocalTest(0)
         lagrangian = self._lagrangian(size)
         if not shared or lagrangian.is_smooth(goal):
             outcome = lagrangian.test_local(decrease, self.problem.tol)
             if outcome.termination is None:
-                self._try(np.concatenate([model.z[:shared], outcome.x]))
+                self.subproblem.tried(
+                    shortened(model.z, np.append(model.z[:shared], outcome.x), model.scales)
+                )
                 return LocalTest(nan, unmoved=nan)
             if outcome.termination.status == Status.CONVERGED:
                 return LocalTest(outcome.error)
         return LocalTest(nan, completed=nan if self._has_failed else 0)
-
-
-def trust_region(bounds: Limits, z: Array, scales: Array, radius: float) -> Limits:
-    """The limits of a step, in the variables' scales."""
-    low, high = (np.array(bounds) - z) / scales
-    return Limits(np.maximum(low, -radius), np.minimum(high, radius))

@@ -1,0 +1,243 @@
+"""Agent 0's side of a step: the iterate as the sums show it, and the subproblem with its own block."""
+
+from math import inf, isnan, nan
+from operator import add
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from rgf_mpi.core.limits import Limits
+from rgf_mpi.core.stored import Stored
+from rgf_mpi.core.types import Array
+from rgf_mpi.numerics.constants import DEFAULT_GOAL, FAR, MOST_TRIES, ORDER
+from rgf_mpi.numerics.diagnosis import check_divergence
+from rgf_mpi.numerics.feasible import FeasibleSet
+from rgf_mpi.numerics.problem import Problem
+from rgf_mpi.numerics.queries import answer, ask
+from rgf_mpi.numerics.requests import Asking, Request, relayed, spread
+from rgf_mpi.solvers.constrained import constants as c
+from rgf_mpi.solvers.constrained import qp
+from rgf_mpi.solvers.constrained.model import convex
+from rgf_mpi.solvers.constrained.projection import curvature, half_spaces
+from rgf_mpi.solvers.constrained.rows import Rows
+from rgf_mpi.solvers.constrained.scaling import first_guess, rescaled
+from rgf_mpi.solvers.constrained.subproblem import Kind, Setting, Subproblem, Values, trust_region
+from rgf_mpi.solvers.constrained.summand import ConstrainedSummand as Agents
+
+
+class Step(NamedTuple):
+    x: Array
+    # As the models predict them.
+    cost_reduction: float
+    violation_reduction: float
+    shares: Array
+    # The largest multiplier as a part of the penalty, and the largest move in the variables' scales.
+    multiplier: float
+    length: float
+    # The least that the model of the merit function can be in the trust region.
+    lowest: float
+
+
+class Master(Stored):
+    """The merit function is the cost plus the penalty times the violation."""
+
+    SCHEMA: ClassVar = {
+        **{
+            key: key
+            for key in ("x", "value", "shares", "violation", "distance", "first", "scales", "size", "error")
+        },
+        **{
+            key: key
+            for key in (
+                "local",
+                "is_noisy",
+                "has_cut",
+                "has_convex_constraints",
+                "feasible",
+                "radius",
+                "penalty",
+                "multiplier",
+                "prices",
+                "pulls",
+            )
+        },
+        **{key: f"_{key}" for key in ("share_sizes", "share_magnitudes", "normal", "expected")},
+    }
+
+    def __init__(self, problem: Problem, coupling: Limits) -> None:
+        self.problem, self._limits, self.feasible = problem, coupling, FeasibleSet(problem)
+        self.x, self.value, self.scales = problem.start, nan, first_guess(problem)
+        self.shares = self.prices = self._share_magnitudes = np.zeros(len(coupling.low))
+        self._share_sizes = self.shares + inf
+        # The parts of the Lagrangian's gradient that come from a projection's set, and from limits on x.
+        self._normal = self.pulls = np.zeros_like(self.x)
+        # The cost at the start.
+        self.first = nan
+        # See Description.
+        self.size, self.error, self.local = 1.0, 0.0, np.zeros(2)
+        self.is_noisy = self.has_convex_constraints = False
+        # The trust region's radius in scales, and the largest multiplier, which the penalty must exceed.
+        self.radius, self.multiplier, self.violation, self.penalty = 1.0, 0.0, 0.0, 0.0
+        self.distance, self.has_cut = 0.0, False
+        # The last predicted reduction, which says how near to start the next subproblem.
+        self._expected = inf
+
+    @property
+    def coupling(self) -> Rows:
+        return Rows(self._limits, self._share_sizes, self._share_magnitudes)
+
+    @property
+    def decrease(self) -> float:
+        """What tol is a part of. From an infeasible start the cost may rise, and from the answer it stays."""
+        return float(np.clip(abs(self.first - self.value), self.size / FAR, self.size))
+
+    @property
+    def goal(self) -> float:
+        """The error that the termination test will try to prove."""
+        return (self.problem.tol or DEFAULT_GOAL) * self.decrease
+
+    def note(self, cost: float) -> None:
+        self.value, self.first = float(cost), float(cost if isnan(self.first) else self.first)
+        check_divergence(self.problem, self.x, self.value, self.first)
+
+    def linearise(self, level: int) -> Asking[bool]:
+        """Have the agents model their functions at x, at scales that suit them. Return whether all could."""
+        for _ in range(MOST_TRIES):
+            sizes = self.coupling.sizes * (1 + self.coupling.distances(self.shares))
+            survey = yield from ask(Agents.differentiate, level, sizes)
+            if isnan(survey.cost):
+                return False
+            cost = float(np.fmax(survey.cost, abs(self.first - self.value)))
+            merit = cost + survey.penalty + np.abs(self.prices) @ np.abs(self._limits.excess(self.shares))
+            self.scales = rescaled(self.problem, self.x, self.scales, survey.steepness, cost, merit)
+            sums = yield from ask(Agents.describe, cost, merit, self.scales, sizes)
+            self._share_sizes, self._share_magnitudes = sums.share_sizes, sums.share_magnitudes
+            self._take(sums.values)
+            if not isnan(sums.calibrated):
+                break
+        self.note(sums.values.cost)
+        # Where the scales have grown with the way come, the radius need not also.
+        self.radius = min(self.radius, max(ORDER, self.radius * self.size / (sums.size or 1.0)))
+        self.size, self.error, self.local = sums.size or 1.0, sums.error, sums.local
+        # What makes the sum of the agents' Hessians convex.
+        self._modification, self.is_noisy = convex(sums.hessian) - sums.hessian, isnan(sums.exact)
+        self.is_linear, self.has_convex_constraints = not isnan(sums.linear), not isnan(sums.convex)
+        return True
+
+    def violation_of(self, values: Values) -> float:
+        return values.violation + self.coupling.violation(values.shares)
+
+    def distance_of(self, values: Values) -> float:
+        return float(values.distance + self.coupling.distances(values.shares).sum())
+
+    def predicted(self, step: Step) -> float:
+        """The reduction of the merit function."""
+        return step.cost_reduction + self.penalty * step.violation_reduction
+
+    def actual(self, values: Values) -> float:
+        return self.value - values.cost + self.penalty * (self.violation - self.violation_of(values))
+
+    def accept(self, x: Array, values: Values | None = None) -> Asking[None]:
+        """Move to the point last tried. Without its values, linearise must follow."""
+        self.x = x
+        self.note((yield from ask(Agents.accept)))
+        if values is not None:
+            self._take(values)
+
+    def _take(self, values: Values) -> None:
+        self.shares, self.violation, self.distance = (
+            values.shares,
+            self.violation_of(values),
+            self.distance_of(values),
+        )
+
+    def move(self, x: Array) -> Asking[None]:
+        """With the local variables as they are."""
+        yield from self.accept(x, (yield from ask(Agents.try_point, x, 0)))
+
+    def steered(self, kind: Kind) -> Asking[Step]:
+        """Raise the penalty until the step does enough for feasibility (Byrd, Nocedal and Waltz, 2008)."""
+        largest = c.LARGEST_PENALTY * self.size
+        self.penalty = min(max(self.multiplier, self.size) * c.PENALTY_MARGIN, largest)
+        while True:
+            step = yield from self.step(kind)
+            enough = step.violation_reduction > c.PROGRESS * min(self.violation, self.radius)
+            if step.multiplier < c.UNMET or enough or self.penalty == largest:
+                self.multiplier = self.penalty * min(step.multiplier, 1 / c.PENALTY_MARGIN)
+                return step
+            self.penalty = min(self.penalty * c.PENALTY_RISE, largest)
+
+    def corrected(self, step: Step, values: Values) -> Asking[Step]:
+        """The second-order correction of a step, at whose end those values were found."""
+        return (yield from self.step(Kind(is_correction=True), values.shares - step.shares))
+
+    def step(self, kind: Kind, correction: Array | float = 0.0) -> Asking[Step]:
+        """The sums grow with the square of the coupling's rows, so a row enters only if it may matter."""
+        coupling, shares = self.coupling, self.shares + correction
+        room, count = coupling.room(shares), int(2 * (len(self.x) + self.local[0]) + ORDER)
+        is_in, nearness = np.zeros(len(shares), bool), np.maximum(room.low, -room.high)
+        nearness[np.abs(self.prices) * coupling.sizes > self.size / FAR] = inf
+        while True:
+            is_in[np.argsort(-np.where(is_in, -inf, nearness), kind="stable")[: max(count, is_in.sum())]] = (
+                True
+            )
+            step = yield from self._solved(kind, shares, is_in)
+            nearness = coupling.distances(step.shares) * ~is_in
+            if not nearness.any() or step.violation_reduction > c.PROGRESS * self.violation > 0:
+                return step
+
+    def _solved(self, kind: Kind, origin: Array, is_in: "np.ndarray") -> Asking[Step]:
+        """Agent 0's block has the limits of x, and a variable for the change in each sum of shares."""
+        shared, count, scales, coupling = len(self.x), int(is_in.sum()), self.scales, self.coupling
+        bounds, unit = Limits(self.feasible.lower, self.feasible.upper), self.penalty / c.PENALTY_MARGIN
+        normals, room = half_spaces(self.feasible, self.x, scales, self.radius)
+        limited = Limits(*np.array(coupling.room(origin))[:, is_in])
+        room = limited.joined(trust_region(bounds, self.x, scales, self.radius)).joined(room)
+        eye, hessian = np.eye(shared + count), np.zeros((shared, shared))
+        rows = np.vstack([eye[shared:], eye[:shared], normals @ eye[:shared]])
+        weights = np.where(np.arange(len(rows)) < count, c.PENALTY_MARGIN, c.BOUND_WEIGHT)
+        if not kind.by_cuts:
+            hessian = self._modification + convex(curvature(self.feasible, self.x, self._normal, scales))
+        scaled = np.pad(hessian * np.outer(scales, scales) / unit, (0, count))
+        prices = (self.prices * coupling.sizes)[is_in] / unit
+        guesses = np.concatenate([prices, self.pulls * scales / unit, np.zeros(len(normals))])
+        sides, own = coupling.sides(origin, self.prices * kind.has_cost, unit), qp.Block(shared)
+
+        def with_own(request: Request) -> Asking[Array]:
+            return answer(request, own) + (yield request)
+
+        accuracy = 0.0 if kind.is_proof else c.CUTS_ACCURACY if kind.by_cuts else c.QP_ACCURACY
+        # Newton's method keeps its pace if the subproblem's error is of second order.
+        forcing = inf if kind.by_cuts else self.radius * unit / self.size
+        near = max(self._expected, self.penalty * self.violation) / unit
+        for gap in (near, inf)[kind.is_proof or not 0 < near < inf :]:
+            quadratic = qp.Quadratic(scaled, np.zeros(len(eye)), -eye[shared:], rows, room, weights)
+            own.load(quadratic, qp.Start(self.radius, gap, guesses, prices))
+            setting = Setting(
+                kind, self.radius, self.penalty, gap, coupling.sizes * is_in, sides, self.has_cut
+            )
+            newton = qp.Newton(*map(add, own.advance(0.0), (yield from ask(Subproblem.pose, setting))))
+            end = yield from relayed(qp.solve(newton, accuracy, forcing), with_own)
+            if end.gap < inf:
+                break
+        own.move(end.length)
+        x, (prices, pulls, pushes) = (
+            bounds.nearest(self.x + own.step[:shared] * scales),
+            np.split(own.multipliers * unit, [count, count + shared]),
+        )
+        self.prices, moved = np.nan_to_num(spread(is_in, prices)) / coupling.sizes, x - self.x
+        self.pulls, self._normal = pulls / scales, pushes @ normals / scales
+        sums = yield from ask(Subproblem.assess, end.length, x, self.prices, kind)
+        left_out = coupling.distances(self.shares)[~is_in].sum()
+        merit = kind.has_cost * self.value + self.penalty * (self.distance - left_out)
+        step = Step(
+            self.feasible.nearest(x),
+            float(-sums.values.cost - moved @ hessian @ moved / 2),
+            self.violation - self.violation_of(sums.values),
+            sums.values.shares,
+            (sums.multipliers + np.sum((prices / self.penalty) ** c.NORM)) ** (1 / c.NORM),
+            min((sums.local_step + np.sum((moved / scales) ** c.NORM)) ** (1 / c.NORM), self.radius),
+            merit - (end.reduction + end.gap) * self.radius * unit,
+        )
+        self._expected = merit - step.lowest
+        return step
