@@ -74,7 +74,7 @@ def _short_differences(
         taken, values = yield from forward_values(problem, x, stencil(problem, x, wanted))
         works = np.isfinite(values)
         steps[works], changes[works] = taken[works], values[works] - value
-        noise.observe(value + changes)
+        noise.observe(np.append(value + changes, value))
         share *= GROWTH**2
         hidden = (np.abs(changes) < SIGNIFICANT * noise.at(value)) & (np.abs(steps) < share * scale / 2)
         wanted = np.where(hidden & (share < 1), share * scale, 0.0)

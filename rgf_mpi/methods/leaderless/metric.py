@@ -3,7 +3,8 @@
 Each agent adapts its own copy, from numbers that all share. For many variables it is a diagonal.
 """
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.linalg import norm
@@ -19,7 +20,7 @@ from rgf_mpi.numerics.scaling import scales
 
 
 class Metric(Stored):
-    SCHEMA: ClassVar = {key: key for key in ("axes", "curvature", "calibrations", "newton", "drowned")}
+    SCHEMA: ClassVar = {key: key for key in ("axes", "curvature", "calibrations", "newton", "convex", "drowned")}
 
     def __init__(self, problem: Problem) -> None:
         self._widths, sizes = problem.upper - problem.lower, c.FIRST_AXES * scales(problem, problem.x0)
@@ -28,8 +29,13 @@ class Metric(Stored):
         self.curvature = 0.0
         # The calibrations that may follow, and the length of Newton's step in the last one.
         self.calibrations, self.newton = c.CALIBRATIONS, 0.0
+        # The largest second differences that a convex cost can have in the next calibration.
+        self.convex: Array | float = np.inf
         # The recent rounds in which noise has drowned the gradient.
         self.drowned = 0.0
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        super().restore({"convex": np.inf, **state})
 
     @property
     def weight(self) -> float:
@@ -59,9 +65,13 @@ class Metric(Stored):
         level = np.maximum(slopes @ newton / c.STEP**2, 2 * least)
         factors = np.where(is_curved, np.sqrt(level / curvatures), c.STEP * level / slopes)
         factors = np.where(is_flat, most, np.clip(factors, most**-2, most))
+        is_smooth = is_curved & (most * curvatures < self.convex) & (self.convex < np.inf)
         # On a kink, shorter probes bring Newton's step no nearer to their own length.
-        if norm(newton) < min(2 * self.newton, 1.0) and not is_flat.any():
+        if norm(newton) < min(2 * self.newton, 1.0) and not (is_flat | is_smooth).any():
             factors /= factors.max()
+        # Probes that have shrunk and rise as before have stepped over all that their variable does.
+        factors = np.where(is_curved & (curvatures > 2 * self.convex), most**-2, factors)
+        self.convex = np.where(factors < 1, factors * curvatures, np.inf)
         self.newton, self.calibrations = float(norm(newton)) + TINY, self.calibrations - 1
         # An axis along which nothing has changed in any round gets its first length back.
         growth = np.sqrt(Axes(self._first_axes).squared_lengths(stencil))
