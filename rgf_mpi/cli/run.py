@@ -24,6 +24,7 @@ from rgf_mpi.mpi.mixed import command_ranks
 from rgf_mpi.mpi.signals import catch_stop_signals
 from rgf_mpi.mpi.startup import shorten_shared_queues
 from rgf_mpi.mpi.team import Team
+from rgf_mpi.problems.linear import LOSSES
 from rgf_mpi.report.progress import Progress
 
 
@@ -56,7 +57,8 @@ def settings_of_flags(flags: Namespace, problem: str, x0: Array | dict[str, floa
         given["method"] = load_method(flags.method)
     if flags.method == DEFAULTS["method"]:
         del given["method"]
-    if (privacy := privacy_of(flags)) and flags.data is not None:
+    privacy, is_robust = privacy_of(flags), flags.covariance == "robust"
+    if (privacy and flags.data is not None) or (is_robust and problem in LOSSES):
         given["returns"] = "losses"
     return make_plan(
         {

@@ -73,6 +73,10 @@ def _add_setting(group: "argparse._ArgumentGroup", name: str, default: Any, decl
     flag, purpose, check = name.replace("_", "-"), declaration.purpose.replace("%", "%%"), declaration.check
     if default is True:
         group.add_argument(f"--no-{flag}", dest=name, action="store_false", help=f"do not {purpose}")
+    elif default is False and declaration.metavar:
+        group.add_argument(
+            f"--{flag}", nargs="?", const=True, default=False, metavar=declaration.metavar, help=purpose
+        )
     elif default is False:
         group.add_argument(f"--{flag}", action="store_true", help=purpose)
     else:

@@ -93,8 +93,10 @@ def _linear(
         raise InputError(
             f"--covariance needs a smooth cost. Give --problem {' or '.join(SMOOTH_LOSSES)}, without --l1."
         )
-    squares = len(labels) if loss == "least-squares" else None
-    return LocalProblem(cost, True, derivatives, description, identity, squares=squares), dim
+    problem = LocalProblem(cost, True, derivatives, description, identity, records=cost.losses)
+    if loss == "least-squares":
+        problem = problem._replace(records=cost.residuals, has_residuals=True)
+    return problem, dim
 
 
 def _users_problem(team: Team, flags: Namespace, name: str, stack: ExitStack) -> LocalProblem:

@@ -13,7 +13,7 @@ from rgf_mpi.privacy.masks import DEFAULT_SCALES
 # "no " before any of them stands for its absence.
 DEFAULT, DEFAULT_BY_NAME = "rgf without a step_size", "method='rgf' without a step_size"
 OWN_METHOD, EXTERNAL = "a Method of your own", "the method External"
-RESIDUALS, LOSSES = "returns='residuals'", "returns='losses'"
+RESIDUALS, LOSSES, ROBUST = "returns='residuals'", "returns='losses'", "covariance='robust'"
 BUILT_IN_MASK, VARYING_MU, KEEP_FEASIBLE = "built-in mask", "a mu that is a function of k", "keep_feasible"
 EMPTY_X0, ONE_EVALUATION, CHANGING_GRAPH = "an empty x0", "a max_evals under 2", "a graph that changes"
 
@@ -237,7 +237,14 @@ RULES = (
         "a profile takes many fits by the solver at agent 0. Use coordinated, with this answer as its start.",
     ),
     _apart("intervals", "project", "a projection cannot hold one parameter. Give the set as constraints."),
+    _apart("intervals", ROBUST, "a profile takes the likelihood to be right. Leave intervals out."),
     # The rest.
+    _apart(
+        ROBUST,
+        "returns='value'",
+        "the sandwich needs each record's gradient. Make the cost return its residuals or its losses in an "
+        "array, and give returns (--returns).",
+    ),
     _apart("log", "project", "the projection is not one of the logarithms. Give bounds, or leave log out."),
     Rule(
         "mask_scale",

@@ -97,7 +97,7 @@ def setting(
     *,
     decentralised: bool = False,
 ) -> Any:
-    check = boolean if isinstance(default, bool) else check
+    check = check or (boolean if isinstance(default, bool) else None)
     declaration = Declaration(purpose, check, scope, section, metavar, digest, decentralised)
     return dataclasses.field(default=default, metadata={"declaration": declaration})
 

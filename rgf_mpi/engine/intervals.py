@@ -170,13 +170,11 @@ def add_profiles(
 ) -> None:
     """Replace Wald's intervals, which give the first guesses."""
     estimates, parameters, answer = ending.fields["estimates"], plan.parameters, ending.answer
-    if "freedom" not in estimates or not (answer and answer.cost is not None):
+    if not estimates["unit"] or not (answer and answer.cost is not None):
         return
     team.position, freedom = "while finding the profile intervals", estimates["freedom"]
-    # Over one standard error, a sum of squares rises by the variance, and a likelihood by a half.
     quantile = team.broadcast(None if team.rank else _quantile(freedom))
-    if not (rise := quantile**2 * (answer.cost / freedom if freedom else 0.5)):
-        return
+    rise = quantile**2 * estimates["unit"]
     profile, ends = _Profile(team, sums, plan, ending, rise), np.full((len(answer.x), 2), nan)
     named, due = defaultdict[str, list[str]](list), monotonic() + _PAUSE
     with np.errstate(all="ignore"):

@@ -73,7 +73,7 @@ class Plan(Settings):
     @property
     def needs_the_answer(self) -> bool:
         """Whether the costs are evaluated at the agents' mean, or the solver's point, even with no report."""
-        return self.is_automatic or self.has_own_parts or self.covariance
+        return self.is_automatic or self.has_own_parts or bool(self.covariance)
 
     @property
     def shares_the_answer(self) -> bool:
@@ -92,9 +92,13 @@ class Plan(Settings):
         return self.has_own_parts * (1 + int(_KEPT_FOR_FEASIBILITY * (self.max_evals or 0)))
 
     @property
+    def evaluations_for_covariance(self) -> int:
+        return evaluations_to_reserve(len(self.x0), self.returns == "residuals")
+
+    @property
     def set_aside(self) -> int:
         """The evaluations of max_evals that are kept for the finish."""
-        wanted = self.covariance * evaluations_to_reserve(len(self.x0), self.returns == "residuals")
+        wanted = self.evaluations_for_covariance if self.covariance else 0
         return self.tries_for_fun + min(wanted, (self.max_evals or 0) // 2)
 
     def allows(self, **changes: Any) -> bool:
@@ -180,6 +184,7 @@ def _parts(values: Mapping[str, Any], kind: Kind, is_named: bool = False) -> set
         table.BUILT_IN_MASK: isinstance(values["mask"], str) and values["mask"] != "none",
         table.VARYING_MU: callable(values["mu"]),
         table.KEEP_FEASIBLE: np.any(getattr(values["bounds"], "keep_feasible", False)),
+        table.ROBUST: values["covariance"] == "robust",
         table.EMPTY_X0: dim == 0,
         table.MANY_VARIABLES: dim > table.MOST_FOR_RESIDUALS,
         table.HANDING_OVER: is_default and not values["leaderless"],

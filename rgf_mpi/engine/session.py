@@ -34,7 +34,7 @@ def _additions(
     if plan.covariance:
         from rgf_mpi.engine.covariance import add_covariance
 
-        yield partial(add_covariance, team, set_up.sums, plan, problem.squares)
+        yield partial(add_covariance, team, set_up.sums, plan, problem)
     if plan.intervals == "profile":
         from rgf_mpi.engine.intervals import add_profiles
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from rgf_mpi.core import digests
 from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.types import Projection
-from rgf_mpi.engine.declaring import COUNT, SECONDS, Choice, Number, Scope, declared, setting
+from rgf_mpi.engine.declaring import COUNT, SECONDS, Choice, Number, Scope, boolean, declared, setting
 from rgf_mpi.engine.scipy_habits import adapted
 from rgf_mpi.methods.base import Method
 from rgf_mpi.methods.catalogue import METHODS
@@ -31,6 +31,12 @@ def _folder(name: str, path: Any) -> str:
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise InputError(f"{name} must be the path of a folder, not {path!r}.")
     return os.fsdecode(path)
+
+
+def _covariance(name: str, value: Any) -> bool | str:
+    if isinstance(value, str) and value != "robust":
+        raise InputError(f"{name} must be True or False, or 'robust', not {value!r}.")
+    return value if isinstance(value, str) else boolean(name, value)
 
 
 def _privacy(name: str, privacy: Any) -> Any:
@@ -129,9 +135,10 @@ class Settings:
     returns: str = setting(
         "value", "what the cost returns: a value; residuals, whose squares are summed; or losses, to sum",
         Choice(RETURNS), RUN, COSTS, "value|residuals|losses")
-    covariance: bool = setting(
-        False, "find standard errors at the answer, for residuals or a negative log-likelihood",
-        None, JOB, OUTPUT)
+    covariance: bool | str = setting(
+        False, "find standard errors at the answer, for residuals or a negative log-likelihood; robust gives "
+        "the sandwich estimate, for residuals or losses",
+        _covariance, JOB, OUTPUT, "robust")
     intervals: str = setting(
         "wald", "with covariance, the 95% intervals: wald, from the standard errors; or profile, from the "
         "profile likelihood, which takes several refits for each parameter",

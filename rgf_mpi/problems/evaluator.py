@@ -57,7 +57,7 @@ class Evaluator(Term):
         self._cost, self._vectorized, self._pulse, self._record = cost, vectorized, pulse, record
         self.policy = policy or Failures()
         self._vectors = Vectors(value_of) if (value_of := RETURNS[returns]) else None
-        self._functions, self._keeps_vectors = functions, returns == "residuals"
+        self._functions, self.keeps_vectors = functions, returns == "residuals"
         self.constraints = self.coupling = NO_LIMITS
         # What goes with a point that is x alone, as the report's are.
         self.local = np.empty(0)
@@ -214,7 +214,7 @@ class Evaluator(Term):
             answer = self._cost((points if self._vectorized else points[0]).copy())
             if self._vectors:
                 values, read = map(list, zip(*self._vectors.read(answer, count), strict=True))
-                vectors = read if self._keeps_vectors else ()
+                vectors = read if self.keeps_vectors else ()
             else:
                 values = (
                     [float(answer)] if isinstance(answer, float) and count == 1 else as_values(answer, count)

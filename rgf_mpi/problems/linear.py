@@ -44,6 +44,9 @@ class LinearCost:
             losses = np.abs(z - self._labels)
         return losses
 
+    def residuals(self, points: Array) -> Array:
+        return np.asarray(points @ self._columns - self._labels)
+
     def penalty(self, points: Array, added_to: Array | float = 0.0) -> Array:
         values: Array = added_to + self._l2 * np.vecdot(points, points)
         return values + self._l1 * np.abs(points).sum(axis=1) if self._l1 else values

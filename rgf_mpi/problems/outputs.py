@@ -64,10 +64,13 @@ class Vectors:
     def __init__(self, value_of: Callable[[Array], float]) -> None:
         self._value_of = value_of
         self.length: int | None = None
+        # The entries that the first answer masks. They are no observations, and count as 0.
+        self._missing: Any = False
 
     def read(self, answer: Any, count: int) -> list[tuple[float, Array | None]]:
         """The value and the vector for each of so many points."""
-        numbers = as_array(answer)
+        is_masked = hasattr(answer, "_mask") and hasattr(answer, "filled")
+        numbers = as_array(answer.filled(0) if is_masked else answer)
         if numbers is None:
             raise AgentError(f"its cost returned {_describe(answer)}. Make it return real numbers.")
         if numbers.size == 1 and not np.isfinite(numbers).all():
@@ -79,10 +82,22 @@ class Vectors:
         rows = numbers.reshape(count, numbers.size // count)
         if self.length is None:
             self.length = rows.shape[1]
+            self._missing = np.ravel(answer.mask)[: self.length] if is_masked else False
         if rows.shape[1] != self.length:
             raise ShapeError(
                 f"its cost returned {rows.shape[1]} numbers for a point, and {self.length} before. Make it "
                 "return as many at every point, in one order; where it has no answer, return NaN."
             )
+        if is_masked:
+            self._check_masks(rows, np.broadcast_to(answer.mask, numbers.shape).reshape(rows.shape))
         with np.errstate(all="ignore"):
             return [(self._value_of(row), row) for row in rows]
+
+    def _check_masks(self, rows: Array, masks: "np.ndarray") -> None:
+        """NumPy also masks what overflows or is undefined. Leaving that out would pass for a better fit."""
+        if (self._missing & ~masks).any():
+            raise ShapeError(
+                "its cost returned a number for an entry that it had masked before. Mask only missing data, "
+                "and start where the model works; where it has no answer, return NaN."
+            )
+        rows[masks > self._missing] = nan

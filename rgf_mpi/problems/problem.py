@@ -22,8 +22,9 @@ class LocalProblem(NamedTuple):
     identity: Mapping[str, Any] = MappingProxyType({})
     # What else, for this kind of cost, can look like noise.
     beside_noise: str = ""
-    # If the value is a sum of squares, how many: covariance then estimates their variance.
-    squares: int | None = None
+    # For the covariance of a built-in cost: each record's loss or residual, at points in rows.
+    records: Callable[[Array], Array] | None = None
+    has_residuals: bool = False
     # Whether the cost takes an array even where the parameters have names.
     takes_arrays: bool = False
     # With privacy: a term beside the records' losses that depends on none of them. It takes points in rows.

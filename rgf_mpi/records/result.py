@@ -72,6 +72,7 @@ class Result(Fields):
         status: Why the run has ended, in one word. It is the same on all agents.
         message: The same in a sentence, with what to try next.
         local: This agent's own variables, in the form in which local gave them.
+        local_stderr: With covariance, their standard errors, in the same form. They stay with this agent.
         multipliers: The prices of the coupling: by how much the minimum rises with each limit.
         maxcv: The largest violation of this agent's constraints and of the coupling.
         handover: For rgf without a step size, when the solver at agent 0 took over: the agents' mean x, nfev,
@@ -106,6 +107,7 @@ class Result(Fields):
         self.estimates: dict[str, Any] | None = None
         self.privacy: Spent | None = None
         self.local: Any = None
+        self.local_stderr: Any = None
         self.multipliers: Array | None = None
         self.maxcv: float | None = None
         self.handover: Handover | None = None

@@ -31,6 +31,18 @@ def test_the_built_in_costs_have_the_textbook_errors(tmp_path, problem):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("estimate", [(), ("robust",)])
+def test_the_penalty_is_no_residual(tmp_path, estimate):
+    record, _ = fitted(tmp_path, *estimate, "--problem", "least-squares", "--dim", 2, "--seed", 1, "--l2", 30)
+    rows = [generate_rows("least-squares", 2, 1, rank) for rank in range(2)]
+    design, labels = map(np.concatenate, zip(*rows, strict=True))
+    residuals, inverse = design @ record["x"] - labels, np.linalg.inv(design.T @ design + 30 * np.eye(2))
+    sandwich = inverse @ (design.T * residuals**2) @ design @ inverse
+    expected = sandwich if estimate else inverse * np.linalg.lstsq(design, labels)[1] / 38
+    np.testing.assert_allclose(record["covariance"], expected, rtol=2e-3)
+
+
+@pytest.mark.slow
 def test_a_penalty_is_shown_and_a_kink_refused(tmp_path):
     assert "--l2 is 1 by default" in fitted(tmp_path, "--dim", 2)[1]
     assert "needs a smooth cost" in the_one_error(launch(2, *RUN, *FIT, "--problem", "hinge"))

@@ -2,18 +2,19 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 from scipy.special import expit
 from terms import adding, gate_of, problem_of
 
+from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.sets import Ball
+from rgf_mpi.core.term import Own
 from rgf_mpi.numerics.requests import answered
-from rgf_mpi.solvers.base import Summand
 from rgf_mpi.solvers.covariance import evaluations_to_reserve
-from rgf_mpi.solvers.covariance.hessian import Hessian
-from rgf_mpi.solvers.covariance.jacobian import Jacobian
-from rgf_mpi.solvers.covariance.profile import ProfiledResiduals, ProfiledValues
-from rgf_mpi.solvers.covariance.stencil import Defect, Stencil
-from rgf_mpi.solvers.residuals import Residuals
+from rgf_mpi.solvers.covariance.axes import Defect
+from rgf_mpi.solvers.covariance.binding import Restricted
+from rgf_mpi.solvers.covariance.fit import Fit, errors
+from rgf_mpi.solvers.covariance.stencil import Stencil
 
 RNG = np.random.default_rng(5)
 # An intercept, a year, a tiny and a huge covariate: nearly collinear, and of very different sizes.
@@ -52,9 +53,25 @@ def spread_of(cost, x, returns, x0=None, **limits):
     """The rows are split between two terms."""
     problem = problem_of(0 * x if x0 is None else x0, **limits)
     gates = [gate_of(lambda x, i=i: cost(x)[i::2], returns) for i in range(2)]
-    solver, summand = (Jacobian, Residuals) if returns == "residuals" else (Hessian, Summand)
-    spread = answered(solver(Stencil(problem, x)).spread(), adding([summand(one, problem) for one in gates]))
-    return spread.axes @ spread.axes.T, spread.defects, gates[0].count
+    found, _ = errors_of(gates, Stencil(problem, x), returns == "residuals", [(), ()])
+    return found.covariance, found.defects, gates[0].count
+
+
+def errors_of(gates, stencil, of_residuals, own_variables):
+    """Of each term's x and u. The terms have no constraint, so only the search needs sums over them."""
+    x, fits = stencil.x, []
+    outputs = [gate.evaluate(np.append(x, u)[None])[0] for gate, u in zip(gates, own_variables, strict=True)]
+    value, count = sum(one[0] for one in outputs), sum(len(one) - 1 for one in outputs)
+    for gate, u, one in zip(gates, own_variables, outputs, strict=True):
+        gate.shared, gate.start = len(x), np.append(stencil.problem.x0, u)
+        gate.bounds = Limits(*np.outer([-1, 1], np.full(len(gate.start), np.inf)))
+        parts = gate, stencil, one, value / count if of_residuals else 0.5, of_residuals, np.asarray, 100
+        fits.append(Restricted(Own(u), *parts) if len(u) else Fit(*parts))
+    summands = [fit.summand for fit in fits]
+    spread = answered(fits[0].search(sum(one.outputs[0] for one in summands)), adding(summands))
+    frames = [fit.frame(spread) for fit in fits]
+    freedom = count - len(spread.axes) - sum(len(frame.own) for frame in frames)
+    return [errors(frame, len(x), value / freedom if of_residuals else 0.5) for frame in frames]
 
 
 def assert_close(found, exact, share=1e-3):
@@ -86,10 +103,11 @@ def test_an_inexact_cost(returns, spoil):
 
 
 @both_kinds
-@pytest.mark.parametrize("tie", ["sum", "product", "unused"])
+@pytest.mark.parametrize("tie", ["sum", "product", "ratio", "unused"])
 def test_parameters_that_the_data_do_not_determine(returns, tie):
-    cost, x, exact = FITS[returns](A - [0, 2000, 0, 0] if tie == "product" else A)
-    joined = {"sum": lambda a, b: a + b - 1, "product": lambda a, b: a * b, "unused": lambda a, b: a}[tie]
+    cost, x, exact = FITS[returns](A - [0, 2000, 0, 0] if tie in ("product", "ratio") else A)
+    ties = {"sum": lambda a, b: a + b - 1, "product": np.multiply, "ratio": np.divide}
+    joined = ties.get(tie, lambda a, b: a)
     found, defects, _ = spread_of(
         lambda z: cost([z[0], joined(z[1], z[4]), *z[2:4]]), np.append(x, 1), returns
     )
@@ -113,6 +131,68 @@ def test_a_parameter_on_a_bound_is_held_there(returns, short_of_it):
     found, defects, _ = spread_of(guarded, np.append(x, -short_of_it), returns, upper=[np.inf] * 4 + [0])
     assert defects == ["", "", "", "", Defect.ON_BOUND]
     assert_close(found[:4, :4], exact)
+
+
+@both_kinds
+@pytest.mark.parametrize("room", [1e-6, 1e-2])
+def test_a_parameter_just_inside_its_bound_has_its_error(returns, room):
+    cost, x, exact = FITS[returns](A)
+    upper = x + np.array([np.inf, room * exact[1, 1] ** 0.5, np.inf, np.inf])
+
+    def guarded(x):
+        assert (x <= upper).all()
+        return cost(x)
+
+    found, defects, _ = spread_of(guarded, x, returns, upper=upper)
+    assert not any(defects)
+    assert_close(found, exact, 0.02)
+
+
+@both_kinds
+def test_a_small_part_in_a_flat_direction_counts(returns):
+    design = A - [0, 2000, 0, 0]
+    cost, x, exact = FITS[returns](design)
+    found, defects, _ = spread_of(
+        lambda z: cost(z[:4] + z[4] * np.array([1e-4, 1, 0, 0])), np.append(x, 0), returns
+    )
+    assert defects == [Defect.UNDETERMINED * (j in (0, 1, 4)) for j in range(5)]
+    assert_close(found[2:4, 2:4], exact[2:, 2:])
+
+
+T = np.linspace(0, 1, 90)
+DECAY = 40 * np.exp(-1.2 * T) + 20 + RNG.normal(size=90)
+
+
+def decay():
+    """Strongly correlated, and curved over a few standard errors."""
+    fit = least_squares(
+        lambda x: x[0] * np.exp(-x[1] * T) + x[2] - DECAY, [40, 1, 20], xtol=1e-14, ftol=1e-14
+    )
+    stderr = np.sqrt(2 * fit.cost / 87 * inverse_gram(fit.jac).diagonal())
+    return (lambda x: x[0] * np.exp(-x[1] * T) + x[2] - DECAY), fit.x, stderr
+
+
+@pytest.mark.parametrize("noise", [1 / 15, 1 / 5])
+def test_a_noisy_simulator_has_about_the_errors_of_the_exact_model(noise):
+    (cost, x, stderr), rng = decay(), np.random.default_rng(0)
+    found, _, _ = spread_of(lambda x: cost(x) + noise * rng.normal(size=90), x, "residuals")
+    np.testing.assert_allclose(np.sqrt(found.diagonal()), stderr, rtol=0.15)
+
+
+def test_a_small_jump_at_the_answer_does_not_shrink_the_errors():
+    cost, x, stderr = decay()
+    found, _, _ = spread_of(lambda z: cost(z) + 0.02 * np.cos(20 * T) * (z[1] > x[1]), x, "residuals")
+    np.testing.assert_allclose(np.sqrt(found.diagonal()), stderr, rtol=0.1)
+
+
+@both_kinds
+def test_the_errors_do_not_depend_on_the_origin(returns):
+    cost, x, exact = FITS[returns](A[:, :2] - [0, 2000])
+
+    def shifted(z):
+        return cost([np.expm1(np.minimum(z[0] - 1e6, 300)) + x[0], z[1]])
+
+    assert_close(spread_of(shifted, np.array([1e6, x[1]]), returns)[0], exact, 0.01)
 
 
 @both_kinds
@@ -151,25 +231,26 @@ def test_a_cost_that_is_no_parabola(second, defect):
 
 def test_a_value_that_is_a_sum_of_squares():
     cost, x, exact = linear(A)
-    problem = problem_of(0 * x)
-    summand = Summand(gate_of(cost), problem)
-    spread = answered(Hessian(Stencil(problem, x), count=200).spread(), summand.reply)
-    assert_close(spread.axes @ spread.axes.T, exact)
-    assert spread.degrees_of_freedom == 196
+    gate = gate_of(cost)
+    (outputs,) = gate.evaluate(x[None])
+    fit = Fit(gate, Stencil(problem_of(0 * x), x), outputs, outputs[0] / 200, False, np.asarray, 1)
+    spread = answered(fit.search(outputs[0]), fit.summand.reply)
+    assert_close(errors(fit.frame(spread), 4, outputs[0] / 196).covariance, exact)
+    assert len(spread.axes) == 4
 
 
 @both_kinds
 def test_own_variables_drop_out_as_in_the_joint_fit(returns):
     """Each of two terms has an intercept, and the first a second variable that has no effect."""
     cost, best, exact = FITS[returns](np.column_stack([A[:, 1:], np.tile(np.eye(2), (100, 1))]))
-    x, problem = best[:3], problem_of(np.zeros(3))
-    solver, summand = (Jacobian, ProfiledResiduals) if returns == "residuals" else (Hessian, ProfiledValues)
-    summands = []
-    for i, u in enumerate([np.array([best[3], 1.0]), best[4:]]):
-        gate = gate_of(lambda z, i=i: cost([*z[:4], z[3]])[i::2], returns)
-        summands.append(summand(gate, problem, x, Stencil(problem_of(u), u)))
-    spread = answered(solver(Stencil(problem, x)).spread(), adding(summands))
-    assert_close(spread.axes @ spread.axes.T, exact[:3, :3], 0.01)
+    gates = [gate_of(lambda z, i=i: cost([*z[:4], z[3]])[i::2], returns) for i in range(2)]
+    stencil, own_variables = Stencil(problem_of(np.zeros(3)), best[:3]), [np.array([best[3], 1.0]), best[4:]]
+    first, second = errors_of(gates, stencil, returns == "residuals", own_variables)
+    assert_close(first.covariance, exact[:3, :3], 0.01)
+    expected = np.sqrt(exact.diagonal())
+    np.testing.assert_allclose(
+        [*first.stderr[3:], second.stderr[3]], np.insert(expected[3:], 1, np.nan), 0.005
+    )
 
 
 @pytest.mark.usefixtures("real_data")

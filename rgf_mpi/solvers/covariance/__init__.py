@@ -1,6 +1,6 @@
-"""The covariance of an estimate, from central differences of the sum at the answer."""
+"""The covariance of an estimate, from central differences along conjugate axes of its error ellipsoid."""
 
 
 def evaluations_to_reserve(dim: int, of_residuals: bool) -> int:
-    """Enough for three passes of a Jacobian, or two of a Hessian. Only a hard case takes more."""
-    return 1 + 6 * dim if of_residuals else 25 + 2 * dim * (dim + 12)
+    """Enough for a noisy cost with correlated estimates. Only a hard case takes more."""
+    return 25 + 2 * dim * (8 if of_residuals else dim + 12)

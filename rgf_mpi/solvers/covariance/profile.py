@@ -1,102 +1,86 @@
-"""Summands for a term with variables u of its own. They reply as if u followed x at its best value.
+"""A term with variables u of its own, as if they followed x at their best values.
 
-To second order, that replaces the term's block of the Hessian by its Schur complement. Their term takes
-rows (x, u), and nothing about u shows in a reply.
+To second order, that replaces the term's block of the Hessian by its Schur complement.
 """
-
-from collections.abc import Sequence
 
 import numpy as np
 
-from rgf_mpi.core.term import Term, Wrapped
+from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Request, answered
-from rgf_mpi.solvers.base import Summand
-from rgf_mpi.solvers.covariance.hessian import Hessian
-from rgf_mpi.solvers.covariance.jacobian import Jacobian
+from rgf_mpi.numerics.constants import MOST_TRIES, TINY
+from rgf_mpi.solvers.covariance.axes import Spread
 from rgf_mpi.solvers.covariance.stencil import Stencil, stretch
-from rgf_mpi.solvers.residuals import Residuals
 
-# In standard errors: short enough for a parabola, and long enough to stand out of noise.
-_STEP = 0.05
-# A Newton step that gains more than this in the log-likelihood is too long to be accurate.
-_MOST_GAIN, _MOST_STEPS = 1e-4, 10
+# A Newton step that is longer than this share of a difference is not accurate, and is followed by another.
+_LONGEST_STEP = 0.3
 
 
-def _part(term: Term, before: Sequence[float] | Array, after: Sequence[float] | Array) -> Term:
-    """In some of the variables, with the others held."""
-    return Wrapped(
-        term,
-        lambda points, tentative: term.evaluate(
-            np.array([[*before, *one, *after] for one in points]), tentative
-        ),
-    )
+class Profile:
+    """Evaluates at the u that earlier points predict, and corrects the outputs by a Newton step in u."""
 
+    def __init__(
+        self, term: Term, joint: Stencil, follow: Array, own: Spread, outputs: Array, of_residuals: bool
+    ) -> None:
+        """term has only a cost and any residuals. follow makes a move of z keep its constraints."""
+        self._term, self._joint, self._follow, self._outputs = term, joint, follow, outputs
+        self._axes, self._length = np.vstack([own.axes, own.loose[own.is_rough]]), own.length
+        self._inverse = np.linalg.pinv(self._axes / joint.size) / joint.size[:, None]
+        self._steps = joint.placed(own.length * self._axes)[1]
+        self._basis = None
+        if of_residuals and len(self._axes):
+            self._basis = joint.slopes(term.evaluate, self._axes, own.length)[:, 1:]
+        # Moves of x, and those of the best z that go with them beyond what the constraints ask for.
+        self._moves, self._own_moves = np.empty((0, term.shared)), np.empty((0, len(joint.x)))
+        self._offset = np.zeros_like(joint.x)
+        (best,) = self(joint.x[None, : term.shared])[1]
+        self._offset, self._moves, self._own_moves = best - joint.x, self._moves[:0], self._own_moves[:0]
 
-class ProfiledResiduals(Residuals):
-    """Takes out of the residuals all that a change of u could explain."""
-
-    def __init__(self, term: Term, problem: Problem, x: Array, own: Stencil) -> None:
-        super().__init__(_part(term, (), own.x), problem)
-        residuals, jacobian = Residuals(_part(term, x, ()), own.problem), Jacobian(own)
-        answered(jacobian.spread(), residuals.reply)
-        # In these coordinates JᵀJ in u is the identity.
-        self.axes = jacobian.axes.T
-        self._basis = self.axes @ residuals.combine(jacobian.weights)[1:]
-
-    def own_moves(self, points: Array) -> Array:
-        """Of the best u for each x, by a Gauss-Newton step."""
-        return -self.term.evaluate(points, True)[:, 1:] @ self._basis.T @ self.axes
-
-    @property
-    def count(self) -> int:
-        return super().count - len(self._basis)
-
-    def combine(self, weights: Array) -> Array:
-        rows = super().combine(weights)
-        return rows - rows @ self._basis.T @ self._basis if len(self._basis) else rows
-
-
-class ProfiledValues(Summand):
-    """Evaluates at the u that earlier points predict, and takes off what a Newton step in u would gain."""
-
-    def __init__(self, term: Term, problem: Problem, x: Array, own: Stencil) -> None:
-        super().__init__(term, problem)
-        self._x, self._own = x, own
-        # In these coordinates the Hessian in u is the identity.
-        self.axes = answered(Hessian(own).spread(), Summand(_part(term, x, ()), own.problem).reply).axes.T
-        self._steps = own.shortened(_STEP * self.axes)
-        self._lengths = stretch(self.axes, self._steps)
-        # Moves of x, and those of the best u that go with them.
-        self._moves, self._own_moves = np.empty((0, len(x))), np.empty((0, len(own.x)))
-
-    def reply(self, request: Request) -> Array:
-        return self._minimised(np.vstack([*request.batches()]))[0]
-
-    def own_moves(self, points: Array) -> Array:
-        """Of the best u for each x."""
-        return self._minimised(points)[1]
-
-    def _minimised(self, points: Array) -> tuple[Array, Array]:
-        units = np.abs(self._moves).max(axis=0, initial=np.finfo(float).tiny)
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """For each x, the outputs and the best z. That may lie beyond a bound, where nothing is evaluated."""
+        joint, dim = self._joint, self._term.shared
+        moves = points - joint.x[:dim]
+        units = np.abs(self._moves).max(axis=0, initial=TINY)
         tangent = np.linalg.lstsq(self._moves / units, self._own_moves)[0] / units[:, None]
-        moves, own_moves = points - self._x, (points - self._x) @ tangent
-        values, gains = np.full((2, len(points)), np.inf)
-        for _ in range(_MOST_STEPS):
-            if (far := gains > _MOST_GAIN).any():
-                values[far], gradients = self._measure(points[far], self._own.x + own_moves[far])
-                gains[far] = np.vecdot(gradients, gradients) / 2
-                own_moves[far] -= gradients @ self.axes
-        is_near = gains <= _MOST_GAIN
-        self._moves = np.vstack([self._moves, moves[is_near]])
-        self._own_moves = np.vstack([self._own_moves, own_moves[is_near]])
-        return np.where(is_near, values - gains, np.nan), np.where(is_near[:, None], own_moves, np.nan)
+        start = joint.x + self._offset + moves @ self._follow[:dim]
+        start[:, :dim] = points
+        best, rows = start + moves @ tangent, np.full((len(points), len(self._outputs)), np.nan)
+        is_far = np.isfinite(best.sum(axis=1))
+        for _ in range(MOST_TRIES):
+            if is_far.any():
+                centres = self._inside(best[is_far])
+                rows[is_far], steps = self._corrected(centres)
+                best[is_far] = centres + steps @ self._axes
+                left = np.abs((self._inside(best[is_far]) - centres) @ self._inverse)
+                is_far[is_far] = left.max(axis=1, initial=0.0) > _LONGEST_STEP * self._length
+        works = ~is_far & np.isfinite(rows[:, 0])
+        rows[~works], best[~works] = np.nan, np.nan
+        self._moves = np.vstack([self._moves, moves[works]])
+        self._own_moves = np.vstack([self._own_moves, (best - start)[works]])
+        return rows, best
 
-    def _measure(self, points: Array, own_points: Array) -> tuple[Array, Array]:
-        """The values, and the gradients along the axes."""
-        steps = [0 * self._own.x, *self._steps, *-self._steps]
-        values = np.array(
-            [self.term(np.hstack([points, self._own.problem.clip(own_points + one)]), True) for one in steps]
-        )
-        return values[0], np.subtract(*np.split(values[1:], 2)).T / (2 * self._lengths)
+    def _inside(self, points: Array) -> Array:
+        """With room for the differences in u."""
+        problem, margin = self._joint.problem, np.abs(self._steps).max(axis=0, initial=0.0)
+        shifts = np.clip(points, problem.lower + margin, problem.upper - margin) - points
+        return np.asarray(points + shifts[:, self._term.shared :] @ self._follow[self._term.shared :])
+
+    def _evaluate(self, points: Array) -> Array:
+        """A u that follows a constraint may have left its bounds. That is a failure."""
+        inside = self._joint.problem.clip(points)
+        has_left = np.abs(inside - points) > np.spacing(self._joint.size)
+        return np.where(has_left.any(axis=1, keepdims=True), np.nan, self._term.evaluate(inside, True))
+
+    def _corrected(self, centres: Array) -> tuple[Array, Array]:
+        """The outputs after a Newton step, and that step along the axes."""
+        rows = self._evaluate(centres)
+        if self._basis is not None:
+            steps = (self._outputs[1:] - rows[:, 1:]) @ self._basis.T
+            rows[:, 1:] += steps @ self._basis
+            rows[:, 0] = np.vecdot(rows[:, 1:], rows[:, 1:])
+            return rows, steps
+        falls = [
+            self._evaluate(centres - one)[:, 0] - self._evaluate(centres + one)[:, 0] for one in self._steps
+        ]
+        steps = np.reshape(falls, (-1, len(centres))).T / 4 / stretch(self._axes, self._steps)
+        rows[:, 0] -= np.vecdot(steps, steps)
+        return rows, steps

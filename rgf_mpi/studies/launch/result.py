@@ -24,6 +24,7 @@ _COMBINED: dict[str, Callable[[list[Any]], Any]] = {
     "bytes_sent": lambda values: None if None in values else sum(values),
     "y": list,
     "local": list,
+    "local_stderr": list,
 }
 
 
@@ -41,6 +42,7 @@ class JobResult(Result):
         failures: How many evaluations failed, on all agents together.
         bytes_sent: By all agents together.
         local: A list with each agent's own variables.
+        local_stderr: A list with their standard errors.
         y: A list with each agent's y.
         agents: Each agent's own Result.
         record: What result.json holds, with the curves.

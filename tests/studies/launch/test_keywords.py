@@ -21,6 +21,8 @@ def test_a_named_fit_with_a_local_offset_agrees_with_the_pooled_regression():
     assert result.params == pytest.approx({"slope": slope}, abs=1e-6)
     assert result.local[1] == pytest.approx([offset], abs=1e-6)
     assert (result.stderr[0] ** 2, result.covariance[0, 0]) == pytest.approx([variance] * 2, rel=1e-4)
+    own = (squares / (18 - 2) * np.linalg.inv(design.T @ design)[1, 1]) ** 0.5
+    assert result.local_stderr == [None, pytest.approx([own], rel=1e-4)]
     assert all("slope" in shown for shown in (str(result), result._repr_html_()))
 
 
