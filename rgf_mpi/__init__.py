@@ -23,6 +23,7 @@ __all__ = [
     "compare",
     "launch",
     "minimize",
+    "secure_sum",
 ]
 
 # These need NumPy, which the command imports in its own, faster way.
@@ -33,6 +34,7 @@ _HOMES = {
     "External": "solvers.external",
     "GraphFile": "readers.graphs.options",
     "Mask": "privacy.masks",
+    "secure_sum": "privacy.secure_sum",
     "Result": "records.result",
     "compare": "studies.compare.api",
     "launch": "studies.launch.api",
@@ -49,6 +51,7 @@ if TYPE_CHECKING:
     from rgf_mpi.network.compressors import Compressor
     from rgf_mpi.privacy.differential import DifferentialPrivacy
     from rgf_mpi.privacy.masks import Mask
+    from rgf_mpi.privacy.secure_sum import secure_sum
     from rgf_mpi.readers.graphs.options import GraphFile
     from rgf_mpi.records.result import Result
     from rgf_mpi.solvers.external import External

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from rgf_mpi.core.errors import InputError
 from rgf_mpi.core.types import Array
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.privacy.fixed_point import DIGIT_BITS, WIDE, FixedPoint, carried
@@ -24,6 +25,8 @@ _PRECISION = 53
 # The name of the collectives' pads. The totals along the edges have hashes.
 _COLLECTIVES = 0
 _ONLY_ZERO = FixedPoint(0, 0)
+# A run's first roll call has 0 or 1.
+_SUMMING = 2
 
 
 class SecureSum:
@@ -81,3 +84,51 @@ class SecureSum:
             digits = self.pads.apply(form.encode(flat[first : first + length]), _COLLECTIVES, self._serial)
             totals[first : first + length] = form.decode(self._team.add_up(carried(digits).astype(np.int64)))
         return totals.reshape(values.shape)
+
+
+def _summand(values: Any) -> Array:
+    """All ranks hear a refusal, so none quotes a value."""
+    try:
+        numbers = np.ma.asarray(values)
+    except ValueError:
+        raise InputError("secure_sum's values have parts of unequal shapes. Sum each by itself.") from None
+    if numbers.dtype.kind not in "biuf":
+        raise InputError(
+            "secure_sum takes a real number, or an array or list of them. Convert values to floats."
+        )
+    summand: Array = np.ma.filled(numbers.astype(np.float64), np.nan)
+    if not np.isfinite(summand).all():
+        raise InputError(
+            "secure_sum's values hold NaN, infinity or a masked entry. Give 0 for what is missing."
+        )
+    return summand
+
+
+def secure_sum(values: Any, comm: Any = None) -> Any:
+    """Return the sum of every rank's values, and show no rank's own. All ranks of comm call this together.
+
+    The sum is exact, so this is not differentially private. Of two ranks, each learns the other's values.
+
+    Args:
+        values: A finite real number, or an array of them with the same shape on all ranks.
+        comm: An mpi4py communicator, by default COMM_WORLD.
+
+    Returns:
+        The same float, or array of floats, on all ranks.
+
+    Raises:
+        InputError: On all ranks, if the values of any are unfit. It names that rank, and quotes no value.
+    """
+    with Team(comm) as team:
+        if not team.roll_call(_SUMMING):
+            # Those ranks now wait in the split of mpi/mixed.py.
+            team.comm.Split(False).Free()
+            raise InputError("secure_sum was called while other ranks began a run. Call it on all ranks.")
+        summand = _summand(values)
+        team.require_same({"the shape of secure_sum's values": summand.shape})
+        if (np.abs(summand) > np.finfo(np.float64).max / team.size).any():
+            raise InputError(
+                "secure_sum's values are so large that their sum could overflow. Scale them down."
+            )
+        total = SecureSum(team).total(summand)
+    return total if total.ndim else float(total)

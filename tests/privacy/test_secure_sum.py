@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from rgf_mpi import AgentError
+from rgf_mpi import AgentError, InputError, minimize, secure_sum
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.privacy.fixed_point import carried
 from rgf_mpi.privacy.secure_sum import SecureSum
@@ -88,3 +88,59 @@ def test_a_long_sum_is_narrow_and_shows_only_the_range_of_all_its_numbers(world,
     even = seen([[1000.0, 1, 0], [0, 1, 0], [0, 1, 0], [0, 1, 0]])
     assert even == seen([[0.0, 64, 0.5], [600, -60, 0], [400, 0, -0.5], [0, 0, 0]])
     assert len(even[1][0]) <= 5
+
+
+def test_the_public_sum_takes_numbers_lists_and_arrays_on_any_communicator(world):
+    assert repr(secure_sum(world.rank)) == "6.0"
+    assert secure_sum([world.rank > 0, True]).tolist() == [3, 4]
+    own = np.arange(6, dtype=np.float32).reshape(2, 3).T
+    assert secure_sum(own * world.rank).tolist() == [[0, 18], [6, 24], [12, 30]]
+    assert secure_sum([1e30, 1, -1e30, 0.5][world.rank]) == 1.5
+    part = world.Split(world.rank > 0)
+    assert secure_sum(world.rank + 1, part) == (9 if world.rank else 1)
+    part.Free()
+
+
+@pytest.mark.parametrize(
+    ("values", "phrase"),
+    [
+        ([7.25, 7.25, 7.25], r"rank 0 has \(2,\), rank 2 has \(3,\)"),
+        ([[7.25, 7.25]], r"rank 2 has \(1, 2\)"),
+        ([7.25, np.nan], "agent 2.*NaN"),
+        ([7.25, -np.inf], "agent 2.*infinity"),
+        (np.ma.array([7.25, 1], mask=[1, 0]), "agent 2.*masked"),
+        ([7.25, 1e308], "agent 2.*overflow"),
+        ([7.25, [1, 2]], "agent 2.*unequal shapes"),
+        *((values, "agent 2.*real number") for values in (["7.25", "1"], [7.25, 1j], None, {"a": 7.25})),
+    ],
+)
+def test_unfit_values_on_one_rank_are_one_error_on_all(world, values, phrase):
+    with pytest.raises(InputError, match=phrase) as caught:
+        secure_sum(values if world.rank == 2 else [1, 2])
+    assert len(set(world.allgather(str(caught.value)))) == 1
+    assert "7.25" not in str(caught.value)
+    assert secure_sum(1) == 4
+
+
+@pytest.mark.parametrize("odd", [0, 2])
+def test_a_rank_that_sums_while_the_others_minimise_is_refused(world, odd):
+    with pytest.raises(InputError, match="while other ranks began a run"):
+        secure_sum(1.0) if world.rank == odd else minimize(sum, [0.0])
+
+
+@pytest.mark.parametrize("size", [500, 2000])
+def test_no_summand_of_the_public_sum_travels(world, monkeypatch, size):
+    from wiretap import tapped
+
+    def sent(summands):
+        comm, log = tapped(world, monkeypatch)
+        assert secure_sum(np.full(size, summands[world.rank]), comm).tolist() == [10.5] * size
+        return [(call.name, call.payloads[0]) for call in log if call.payloads]
+
+    first, second = sent([1.5, 2, 3, 4]), sent([4, 3, 1.5, 2])
+    assert [(name, one.shape) for name, one in first] == [(name, one.shape) for name, one in second]
+    # Whatever differs between the two is a public key, or padded.
+    key, *padded = (one for (_, one), (_, two) in zip(first, second, strict=True) if (one != two).any())
+    assert key.nbytes == 32
+    assert len(padded[-1]) == size
+    assert all(looks_uniform(carried(digits)) for digits in padded)
