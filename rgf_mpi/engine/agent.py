@@ -146,6 +146,10 @@ class Agent:
         result.params = parameters.named(x) if parameters.names else None
         result.bytes_sent = None if np.isnan(self.bytes_sent) else int(self.bytes_sent)
         result.failures, result.privacy = self.evaluator.failures, self.evaluator.spent
+        is_planned = termination and termination.out_of_budget and self._plan.kind.built_in
+        if result.privacy and self._plan.privacy and not is_planned:
+            # The number of rounds may depend on the noised data, and then only the whole budget is a bound.
+            result.privacy = result.privacy._replace(epsilon=self._plan.privacy.epsilon)
         if handover := self.driver.steps.handover:
             result.handover = handover._replace(x=parameters.external(handover.x.copy()))
         return result
