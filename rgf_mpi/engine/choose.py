@@ -87,7 +87,7 @@ def solver_parts(plan: Plan, rank: int, term: Term, own: Own | None, problem: Pr
     if plan.kind is EXTERNAL:
         kind, arguments = "external", [plan.method]
     elif plan.privacy:
-        kind, arguments = "private", [plan.privacy.rounds]
+        kind, arguments = "private", [plan.privacy.rounds, plan.privacy.clip]
     elif plan.has_own_parts:
         kind, arguments = "constrained", [term.coupling, plan.returns == "residuals"]
     solver, summand = _SOLVERS[kind]

@@ -86,7 +86,7 @@ class PrivateEvaluator(Evaluator):
         self._terms: list[Callable[[Array], Any]] = [penalty] if penalty else []
         self._multiplier = noise_multiplier(privacy.epsilon, privacy.delta, privacy.rounds)
         self._ledger = Ledger()
-        self.exhausted = False
+        self.exhausted, self.variance = False, nan
 
     @property
     def spent(self) -> Spent:
@@ -112,6 +112,7 @@ class PrivateEvaluator(Evaluator):
             others.append(sum((np.array(term(points)) for term in self._terms), np.zeros(len(points))))
         # Along so many axes, or random directions, the quotients of a gradient of norm clip have this norm.
         bound = self._privacy.clip * sqrt(max(len(spans), 1) / points.shape[1])
+        self.variance = (bound * self._multiplier) ** 2 / self._shares
         with np.errstate(all="ignore"):
             of_records, of_others = (
                 (values[ahead] - values[behind]).T / spans for values in map(np.concatenate, (losses, others))

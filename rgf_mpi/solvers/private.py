@@ -1,12 +1,13 @@
 """Descent on noised gradients, for differential privacy. It sees no value of the cost, and no count of rows.
 
 The step size is DoG's: the furthest distance from the start, over the root of the sum of the gradients'
-squares (Ivgi, Hinder and Carmon, ICML 2023). So it needs neither the costs' scale nor the noise's. The answer
-is a polynomial-decay average of the iterates (Shamir and Zhang, ICML 2013).
+squares (Ivgi, Hinder and Carmon, ICML 2023). So it needs no scale of the costs. Where the gradients have
+varied by more than their noise, a preconditioner corrects it. The answer is a polynomial-decay average of the
+iterates (Shamir and Zhang, ICML 2013). All of this is post-processing, and spends no budget.
 """
 
 from collections.abc import Iterable, Mapping
-from math import hypot, nan
+from math import hypot, nan, sqrt
 from typing import Any, ClassVar
 
 import numpy as np
@@ -29,10 +30,29 @@ _FIRST_STEP = 0.1
 _DECAY = 3
 # The difference step, over max(1, |x_j|). It suits losses in single precision; its bias is lost in the noise.
 _DIFFERENCE = 1e-4
+# The share of a Newton step. A whole one swings where clipping or a kink has levelled the gradient off.
+_DAMPING = 0.5
+# The ridge gains one variance of the noise in so many rounds. From 45 on, a random walk along a flat
+# direction would lengthen its own steps without end.
+_RIDGE_ROUNDS = 20
+# Over the gradients' spread, for what no quadratic explains.
+_LEAST_RIDGE = 1e-3
+# Over the clip: the least noise that is assumed, since each record's gradient is rounded to about this.
+_RESOLUTION = 1e-7
+# A run has not arrived if its mean gradient is so many deviations longer than noise usually makes it,
+_DRIFT = 3
+# or if its gradients are so many times as long as the noise.
+_SWING = 2
+# In that test, the noise counts as at least this share of the clip.
+_NEGLIGIBLE = 0.5
 
 SPENT = Termination(
     Status.MAX_STEPS,
     "Spent the privacy budget. No value of the cost was seen, so convergence is not confirmed.",
+)
+_NOT_ARRIVED = (
+    "The run has not arrived: its last gradients are larger than their noise explains, so x may be far from "
+    "the minimum. Scale the variables or features to similar sizes, start nearer, or give more rounds."
 )
 
 
@@ -41,6 +61,8 @@ class PrivateTerm(Term):
 
     # Whether the budget's last round has been given out.
     exhausted: bool
+    # Of the noise that this term has added to each of its last quotients. It depends on no record.
+    variance: float
 
     def quotients(
         self, step: int, batches: Iterable[Array], ahead: Integers, behind: Any, spans: Array
@@ -57,11 +79,26 @@ class PrivateSummand(Summand):
     term: PrivateTerm
 
     def reply(self, request: Request) -> Array:
-        """NaN for each value; then the two parts of the gradient, along the variables that move."""
+        """NaN for each value; the gradient's two parts, along the variables that move; and the variance."""
         spans = (request.ends - request.points)[request.moves]
         step, ahead = int(request.parameters[0]), np.arange(1, request.size)
         parts = self.term.quotients(step, request.batches(), ahead, [0], spans)
-        return np.concatenate([np.full(request.size, nan), *parts])
+        return np.concatenate([np.full(request.size, nan), *parts, [self.term.variance]])
+
+
+def _preconditioned(gradient: Array, moves: Array, changes: Array) -> Array:
+    """P gradient, for the symmetric P with P G P = C, where C = movesᵀ moves and G = changesᵀ changes.
+
+    Where the gradient changes linearly with the moves, P is the inverse Hessian. C and G get a ridge of at
+    least 1, so P is 1 along a direction in which neither is larger. No m × m matrix is formed for a large m.
+    """
+    basis = np.linalg.qr(np.vstack([moves, changes, gradient]).T)[0]
+    ridge = max(1.0, _LEAST_RIDGE * hypot(*changes.ravel())) * np.eye(basis.shape[1])
+    # Square roots of C and G, which keep the digits that those would lose.
+    c, g = (np.linalg.qr(np.vstack([rows @ basis, ridge]), mode="r") for rows in (moves, changes))
+    left, singular, _ = np.linalg.svd(c @ g.T)
+    factor = basis @ c.T @ left
+    return np.asarray(factor @ (gradient @ factor / singular))
 
 
 class PrivateDescent(Solver):
@@ -71,36 +108,70 @@ class PrivateDescent(Solver):
         "round": "_round",
         "distance": "_distance",
         "gradients": "_gradients",
+        "noise": "_noise",
+        "mean": "_mean",
+        "spread": "_spread",
+        "length": "_length",
     }
 
-    def __init__(self, problem: Problem, rounds: int) -> None:
+    def __init__(self, problem: Problem, rounds: int, clip: float) -> None:
         super().__init__(problem)
-        self._iterate, self._round, self._rounds = problem.x0, 0, rounds
+        self._iterate, self._round, self._rounds, self._clip = problem.x0, 0, rounds, clip
         self._distance = _FIRST_STEP * (1 + hypot(*problem.x0))
-        # The root of the sum of their squares.
-        self._gradients = 0.0
+        # The root of the sum of their squares, and the deviation of the noise in each of their entries.
+        self._gradients = self._noise = 0.0
+        # Of the points with their gradients, weighted as in x: the mean, and a square root of the covariance.
+        self._mean, self._spread = np.append(self.x, 0 * self.x), np.empty((0, 2 * len(self.x)))
+        # The gradients' mean length.
+        self._length = 0.0
 
     def iterate(self) -> Asking[Termination | None]:
         if self._round == self._rounds:
-            return SPENT
+            return self._ending()
         problem, x = self.problem, self._iterate
         request = Request(x[None], self._ends(x)[None], parameters=np.array([float(self._round)]))
         reply = yield request
         gradient = np.zeros_like(x)
-        gradient[request.moves[0]] = reply[request.size :].reshape(2, request.size - 1).sum(axis=0)
+        gradient[request.moves[0]] = reply[request.size : -1].reshape(2, request.size - 1).sum(axis=0)
         if not np.isfinite(gradient).all():
-            return SPENT
+            return self._ending()
         self._round += 1
         self._gradients = hypot(self._gradients, *gradient)
+        self._noise = max(sqrt(reply[-1]), _RESOLUTION * self._clip)
+        share = (1 + _DECAY) / (self._round + _DECAY)
         if self._gradients:
-            self._iterate = x = problem.nearest(x - self._distance * (gradient / self._gradients))
+            self._iterate = x = problem.nearest(x - self._step(x, gradient, share))
         self._distance = max(self._distance, hypot(*(x - problem.x0)))
-        self.x = problem.nearest(self.x + (x - self.x) * (1 + _DECAY) / (self._round + _DECAY))
+        self.x = problem.nearest(self.x + (x - self.x) * share)
         return None
 
+    def _step(self, x: Array, gradient: Array, share: float) -> Array:
+        """It is no longer than the furthest distance from the start, which so at most doubles."""
+        size = self._distance / self._gradients
+        # The projected gradient, which also vanishes at a minimum on the edge of the feasible set.
+        gradient = (x - self.problem.nearest(x - size * gradient)) / size
+        self._length += share * (hypot(*gradient) - self._length)
+        # Welford's update.
+        offset = np.append(x, gradient) - self._mean
+        self._mean = self._mean + share * offset
+        rows = np.vstack([self._spread, sqrt(share) * offset])
+        self._spread = np.linalg.qr(sqrt(1 - share) * rows, mode="r")
+        moves, changes = np.hsplit(self._spread / (self._noise * sqrt(self._round / _RIDGE_ROUNDS)), 2)
+        step = _preconditioned(size * gradient, _DAMPING * moves / size, changes)
+        return step * (self._distance / max(hypot(*step), self._distance))
+
+    def _ending(self) -> Termination:
+        """Iterates that still drift leave a mean gradient, and those that swing have long gradients."""
+        dim, noise = len(self.x), max(self._noise, _NEGLIGIBLE * self._clip)
+        # So many rounds of equal weight would average the noise as well.
+        rounds = self._round * (1 + 2 * _DECAY) / (1 + _DECAY) ** 2
+        drifts = hypot(*self._mean[dim:]) * sqrt(rounds) > (sqrt(dim) + _DRIFT) * noise
+        swings = self._length > _SWING * sqrt(dim) * noise
+        return SPENT.adding(_NOT_ARRIVED) if drifts or swings else SPENT
+
     def restart(self, state: Mapping[str, Any]) -> None:
-        """The rounds that are spent stay spent."""
-        Stored.restore(self, state["before"])
+        """The rounds that are spent stay spent. An earlier format has stored less."""
+        Stored.restore(self, {**Stored.state(self), **state["before"]})
 
     def _ends(self, x: Array) -> Array:
         lengths = np.minimum(_DIFFERENCE * np.maximum(1, np.abs(x)), self.problem.mu or np.inf)

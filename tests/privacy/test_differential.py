@@ -148,6 +148,22 @@ def test_a_run_that_stops_early_has_spent_less_and_its_resumption_spends_the_res
         run(world, **{**options, "rounds": 9})
 
 
+@pytest.mark.parametrize(
+    "stop", [{"callback": lambda now: now.nit > 4}, {"tol": 1e3, "step_size": 0.02, "steps": 500}]
+)
+def test_a_stop_that_may_depend_on_the_noised_data_reports_the_whole_budget(world, stop):
+    spent = run(world, epsilon=0.7, rounds=500, **stop).privacy
+    assert 0 < spent.rounds < 400
+    assert spent.epsilon == 0.7
+
+
+def test_the_message_tells_a_run_that_has_not_arrived_from_one_that_has(world):
+    records = np.random.default_rng(world.rank).normal(0, 1, (500, 1))
+    near, far = (run(world, squares(records + mean), rounds=12, x0=[0.0]).message for mean in (0, 1e6))
+    assert "not arrived" not in near
+    assert "not arrived" in far
+
+
 @both_kinds
 def test_rounds_that_a_crash_makes_repeat_give_the_same_answers(world, draws, shared_folder, kind):
     paths, options = ([], []), {**kind, "rounds": 8, "out": shared_folder, "resume": True}
