@@ -28,11 +28,11 @@ def signed_rows(generator):
     distances = np.abs(np.subtract.outer(range(dim), range(dim))).clip(max=generator.choice([1, dim]))
     covariance = generator.choice([0.5, 0.9, 0.95, 0.99]) ** distances
     features = generator.multivariate_normal(np.zeros(dim), covariance, count, method="cholesky")
+    # Half of the models rest on contrasts alone, which correlated features determine worst.
+    truth = generator.normal(size=dim + 1)
+    truth[:dim] -= generator.choice([0, 1]) * truth[:dim].mean()
     features = np.column_stack([features, np.ones(count)])
-    return (
-        features
-        * np.sign(features @ generator.normal(size=dim + 1) + generator.logistic(size=count))[:, None]
-    )
+    return features * np.sign(features @ truth + generator.logistic(size=count))[:, None]
 
 
 def trial(rows, epsilon):

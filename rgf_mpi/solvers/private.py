@@ -39,12 +39,12 @@ _RIDGE_ROUNDS = 20
 _LEAST_RIDGE = 1e-3
 # Over the clip: the least noise that is assumed, since each record's gradient is rounded to about this.
 _RESOLUTION = 1e-7
-# A run has not arrived if its mean gradient is so many deviations longer than noise usually makes it,
-_DRIFT = 3
-# or if its gradients are so many times as long as the noise.
-_SWING = 2
-# In that test, the noise counts as at least this share of the clip.
-_NEGLIGIBLE = 0.5
+# A run has not arrived if its mean gradient is so many deviations longer than noise usually makes it. Noise
+# counts as at least this share of the clip.
+_DRIFT, _NEGLIGIBLE = 3, 0.5
+# Nor if its gradients are so many times as long as the noise, and so many clips more. A good run swings by a
+# few records' gradients across a kink or a narrow valley.
+_SWING, _FEW_RECORDS = 2, 10
 
 SPENT = Termination(
     Status.MAX_STEPS,
@@ -52,7 +52,7 @@ SPENT = Termination(
 )
 _NOT_ARRIVED = (
     "The run has not arrived: its last gradients are larger than their noise explains, so x may be far from "
-    "the minimum. Scale the variables or features to similar sizes, start nearer, or give more rounds."
+    "the minimum. Scale the variables or features to sizes near 1, start nearer, or give more rounds."
 )
 
 
@@ -89,13 +89,13 @@ class PrivateSummand(Summand):
 def _preconditioned(gradient: Array, moves: Array, changes: Array) -> Array:
     """P gradient, for the symmetric P with P G P = C, where C = movesᵀ moves and G = changesᵀ changes.
 
-    Where the gradient changes linearly with the moves, P is the inverse Hessian. C and G get a ridge of at
-    least 1, so P is 1 along a direction in which neither is larger. No m × m matrix is formed for a large m.
+    Where the gradient changes linearly with the moves, P is the inverse Hessian. A ridge on C and G makes P 1
+    along a direction in which both are below 1. No m × m matrix is formed for a large m.
     """
-    basis = np.linalg.qr(np.vstack([moves, changes, gradient]).T)[0]
+    basis = np.linalg.qr(np.vstack([moves, changes, gradient]).T).Q
     ridge = max(1.0, _LEAST_RIDGE * hypot(*changes.ravel())) * np.eye(basis.shape[1])
     # Square roots of C and G, which keep the digits that those would lose.
-    c, g = (np.linalg.qr(np.vstack([rows @ basis, ridge]), mode="r") for rows in (moves, changes))
+    c, g = (np.linalg.qr(np.vstack([rows @ basis, ridge])).R for rows in (moves, changes))
     left, singular, _ = np.linalg.svd(c @ g.T)
     factor = basis @ c.T @ left
     return np.asarray(factor @ (gradient @ factor / singular))
@@ -155,7 +155,7 @@ class PrivateDescent(Solver):
         offset = np.append(x, gradient) - self._mean
         self._mean = self._mean + share * offset
         rows = np.vstack([self._spread, sqrt(share) * offset])
-        self._spread = np.linalg.qr(sqrt(1 - share) * rows, mode="r")
+        self._spread = np.linalg.qr(sqrt(1 - share) * rows).R
         moves, changes = np.hsplit(self._spread / (self._noise * sqrt(self._round / _RIDGE_ROUNDS)), 2)
         step = _preconditioned(size * gradient, _DAMPING * moves / size, changes)
         return step * (self._distance / max(hypot(*step), self._distance))
@@ -166,7 +166,7 @@ class PrivateDescent(Solver):
         # So many rounds of equal weight would average the noise as well.
         rounds = self._round * (1 + 2 * _DECAY) / (1 + _DECAY) ** 2
         drifts = hypot(*self._mean[dim:]) * sqrt(rounds) > (sqrt(dim) + _DRIFT) * noise
-        swings = self._length > _SWING * sqrt(dim) * noise
+        swings = self._length > _SWING * sqrt(dim) * noise + _FEW_RECORDS * self._clip
         return SPENT.adding(_NOT_ARRIVED) if drifts or swings else SPENT
 
     def restart(self, state: Mapping[str, Any]) -> None:
