@@ -93,16 +93,17 @@ class Bundle(Stored):
         return depths, self.errors * (1 + distances[:, None])
 
     def planes(self, model: Model, sides: Array) -> Planes:
-        """Each cut is lowered by its error, and by the concavity that the values have shown.
+        """Each cut is lowered by its error at z or at the last cut, and by the concavity that the values have shown.
 
         That is the rule of Hare and Sagastizábal's bundle method for non-convex functions (2010).
         """
         known = [*zip(self.points[-1:], self.values[-1:], strict=True), (model.z, model.values[: len(sides)])]
-        concavity = np.zeros(len(sides))
+        concavity, least = np.zeros(len(sides)), np.inf
         for z, values in known:
             depths, errors = self._depths(z, values, sides)
+            least = np.minimum(least, errors)
             squares = np.sum(((z - self.points) / model.scales) ** 2, axis=1)[:, None]
             above = -depths - SIGNIFICANT * errors - model.errors
             concavity = np.fmax.reduce([concavity, *np.where(above > 0, 2 * above / squares, 0)])
-        depths = np.maximum(depths, -depths * (concavity > 0)).clip(0) + errors + concavity * squares
+        depths = np.maximum(depths, -depths * (concavity > 0)).clip(0) + least + concavity * squares
         return Planes(self.gradients, depths, self.multipliers, concavity > 0)

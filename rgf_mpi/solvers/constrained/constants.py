@@ -6,8 +6,8 @@ LEVELS = 4
 STEP_RANGE = (1e-6, 1e4)
 # Noise is taken for at most this part of a function's magnitude, which may be near 0 at the start.
 MOST_NOISE = 1e-5
-# A variable's scale lies between these multiples of the move that changes the cost by its own size.
-SHORTEST, LONGEST = 1e-2, 3.0
+# A variable's scale lies between this part of the move that changes the cost by its own size, and all of it.
+SHORTEST = 1e-2
 # It changes by at most the first factor at a time. After the second, noise and curvature are measured again.
 RESCALING, RECALIBRATION = 1e4, 1e2
 # SR1 is unsafe where its denominator is relatively this small (Nocedal and Wright, 6.26).

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from rgf_mpi.core.limits import Limits
-from rgf_mpi.core.status import Termination
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import FAR, MOST_TRIES, ORDER, PRECISION, SIGNIFICANT
 from rgf_mpi.numerics.cuts import CUTS_A_VARIABLE
+from rgf_mpi.numerics.messages import Findings
 from rgf_mpi.numerics.queries import ask
 from rgf_mpi.numerics.requests import Asking, Request, relayed
 from rgf_mpi.numerics.termination import TerminationTest
@@ -27,8 +27,8 @@ class Bound(NamedTuple):
     lowest: float
     # Whether it holds globally, as far as the values show.
     is_convex: bool = True
-    # Of a test that has its own words for its findings.
-    termination: Termination | None = None
+    # What else the termination test has found.
+    findings: Findings | None = None
 
 
 class OwnCuts(Stored):
@@ -83,7 +83,7 @@ class OwnCuts(Stored):
         if height < self._epoch_gap / 2 or (ratio > c.GOOD and height > ORDER * self._aim):
             self._idle, self._epoch_gap = 0, height
         if ratio > 0:
-            yield from master.accept(step.x, values)
+            yield from master.accept(step.x)
         if ratio > c.GOOD / 2:
             master.radius = max(master.radius, c.GROW * step.length)
         elif not (ratio > -1 and master.has_cut):
@@ -163,5 +163,6 @@ class SharedCuts(Stored):
         master.x, self._value = outcome.x, outcome.value
         if outcome.termination is None and not is_astray:
             return None
-        yield from master.move(outcome.x)
-        return Bound(outcome.value - outcome.error, termination=outcome.termination)
+        yield from ask(Agents.try_point, outcome.x, 0)
+        yield from master.accept(outcome.x)
+        return Bound(outcome.value - outcome.error, findings=outcome.findings)

@@ -9,7 +9,7 @@ import numpy as np
 from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import DEFAULT_GOAL, FAR, MOST_TRIES, ORDER
+from rgf_mpi.numerics.constants import DEFAULT_GOAL, DEFAULT_TOL, FAR, MOST_TRIES, NOISY_TOL, ORDER, PRECISION
 from rgf_mpi.numerics.diagnosis import check_divergence
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.problem import Problem
@@ -96,6 +96,13 @@ class Master(Stored):
         """The error that the termination test will try to prove."""
         return (self.problem.tol or DEFAULT_GOAL) * self.decrease
 
+    @property
+    def allowed(self) -> float:
+        """The largest error of a success. Without tol, it may be what noise or rounding leaves."""
+        blurred = min(FAR * self.error, NOISY_TOL * self.decrease)
+        least = self.goal if self.problem.tol else max(DEFAULT_TOL * self.decrease, blurred)
+        return max(least, PRECISION * abs(self.value))
+
     def note(self, cost: float) -> None:
         self.value, self.first = float(cost), float(cost if isnan(self.first) else self.first)
         check_divergence(self.problem, self.x, self.value, self.first)
@@ -115,7 +122,6 @@ class Master(Stored):
             self._take(sums.values)
             if not isnan(sums.calibrated):
                 break
-        self.note(sums.values.cost)
         # Where the scales have grown with the way come, the radius need not also.
         self.radius = min(self.radius, max(ORDER, self.radius * self.size / (sums.size or 1.0)))
         self.size, self.error, self.local = sums.size or 1.0, sums.error, sums.local
@@ -137,28 +143,20 @@ class Master(Stored):
     def actual(self, values: Values) -> float:
         return self.value - values.cost + self.penalty * (self.violation - self.violation_of(values))
 
-    def accept(self, x: Array, values: Values | None = None) -> Asking[None]:
-        """Move to the point last tried. Without its values, linearise must follow."""
+    def accept(self, x: Array) -> Asking[None]:
+        """Move to the point last tried."""
         self.x = x
-        self.note((yield from ask(Agents.accept)))
-        if values is not None:
-            self._take(values)
+        self._take((yield from ask(Agents.accept)))
 
     def _take(self, values: Values) -> None:
-        self.shares, self.violation, self.distance = (
-            values.shares,
-            self.violation_of(values),
-            self.distance_of(values),
-        )
-
-    def move(self, x: Array) -> Asking[None]:
-        """With the local variables as they are."""
-        yield from self.accept(x, (yield from ask(Agents.try_point, x, 0)))
+        self.note(values.cost)
+        self.shares = values.shares
+        self.violation, self.distance = self.violation_of(values), self.distance_of(values)
 
     def steered(self, kind: Kind) -> Asking[Step]:
         """Raise the penalty until the step does enough for feasibility (Byrd, Nocedal and Waltz, 2008)."""
         largest = c.LARGEST_PENALTY * self.size
-        self.penalty = min(max(self.multiplier, self.size) * c.PENALTY_MARGIN, largest)
+        self.penalty = min(max(self.multiplier * c.PENALTY_MARGIN, self.size), largest)
         while True:
             step = yield from self.step(kind)
             enough = step.violation_reduction > c.PROGRESS * min(self.violation, self.radius)

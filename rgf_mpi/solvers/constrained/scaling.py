@@ -37,7 +37,7 @@ def rescaled(problem: Problem, z: Array, last: Array, steep: Steepness, cost: fl
     def reach(change: float, slopes: Array) -> Array:
         return np.asarray(1 / (slopes / change + np.sqrt(steep.curvature / change)))
 
-    least, most = reach(cost, steep.cost), c.LONGEST * reach(merit, steep.lagrangian)
+    least, most = reach(cost, steep.cost), reach(merit, steep.lagrangian)
     least = c.SHORTEST * np.where(least < np.inf, least, 1 / steep.constraints)
     guess = np.maximum(first_guess(problem), np.abs(z - problem.x0))
     wanted = np.where(least < np.inf, np.maximum(guess, least), last)

@@ -10,10 +10,8 @@ from rgf_mpi.core.status import EVALUATIONS, Status, Termination
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import (
     DEFAULT_GOAL,
-    DEFAULT_TOL,
     FAR,
     MOST_TRIES,
-    NOISY_TOL,
     ORDER,
     PRECISION,
     REFINEMENTS,
@@ -159,7 +157,7 @@ class ConstrainedSolver(Solver):
             values = yield from ask(Subproblem.try_step, step.x)
             highest = master.value + max(master.error, -2 * step.cost_reduction)
             if not master.violation_of(values) and values.cost <= highest:
-                yield from master.accept(step.x, values)
+                yield from master.accept(step.x)
         return (yield from self._test_or_refine())
 
     def _test_or_refine(self) -> Asking[Termination | None]:
@@ -221,23 +219,18 @@ class ConstrainedSolver(Solver):
         if (bound := (yield from self._cuts.iterate())) is None:
             return None
         self._cuts.start()
-        before, penalty, violation = master.value, master.penalty, master.violation
+        penalty, violation = master.penalty, master.violation
         if (unmet := (yield from restored(master, min(ORDER * violation, 1.0)))) is not None:
             return self._unmet(unmet)
-        tol = self.problem.tol or (NOISY_TOL if master.is_noisy else DEFAULT_TOL)
-        error, allowed = (
-            master.value - bound.lowest,
-            max(tol * master.decrease, PRECISION * abs(master.value)),
-        )
-        error = max(error, master.error)
+        error, allowed = max(master.value - bound.lowest, master.error), master.allowed
         if violation and not error <= allowed and self._failed_tests < REFINEMENTS:
             master.penalty = min(penalty * c.PENALTY_RISE, c.LARGEST_PENALTY * master.size / ORDER)
             master.radius, master.multiplier, self._failed_tests = c.SHORT_STEP, 0.0, self._failed_tests + 1
             return None
-        if bound.termination and master.value <= before:
-            return bound.termination
-        noise, is_local = master.is_noisy * master.error / SIGNIFICANT, self._is_fit or not bound.is_convex
-        return conclude(Findings(error, allowed, noise, meets_tol=bool(self.problem.tol), is_local=is_local))
+        found = bound.findings or Findings(error, allowed, master.is_noisy * master.error / SIGNIFICANT)
+        allowed, is_local = max(allowed, found.allowed), self._is_fit or not bound.is_convex
+        meets_tol = self.problem.tol is not None and error <= master.goal
+        return conclude(found._replace(error=error, allowed=allowed, meets_tol=meets_tol, is_local=is_local))
 
     def _merit(self, own: Array | float, shares: Array) -> Array:
         """The augmented Lagrangian, from the sums of the agents' terms and of their shares."""

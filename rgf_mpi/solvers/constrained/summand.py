@@ -22,7 +22,7 @@ from rgf_mpi.solvers.constrained.subproblem import Subproblem, Values
 
 
 class Survey(NamedTuple):
-    """What the scales of x depend on: the cost's size, the violations at their prices, and the slopes."""
+    """What the scales of x depend on: the cost's size, the distances to limits at their prices, and the slopes."""
 
     cost: float
     penalty: float
@@ -137,11 +137,11 @@ class ConstrainedSummand(Summand):
     def differentiate(self, level: int, share_sizes: Array) -> Survey:
         model, term, before = self.model, self.term, self.model.state()
         model.measure(level)
-        excess = term.constraints.excess(model.values[term.constraint_rows])
+        excess = np.abs(np.array(term.constraints) - model.values[term.constraint_rows]).min(axis=0)
         found = Survey(
             # A cost may be 0 by chance, and the size of the numbers in it may be that of a far origin.
             abs(model.values[0]) + model.magnitudes[0] / FAR**2,
-            float(np.abs(self._weights[term.constraint_rows]) @ np.abs(excess)),
+            float(np.abs(self._weights[term.constraint_rows]) @ np.nan_to_num(excess, posinf=0)),
             self._steepness(share_sizes).part(slice(term.shared)),
         )
         if self._is_spent:
@@ -192,8 +192,8 @@ class ConstrainedSummand(Summand):
         return np.asarray((np.array([third, second + ORDER * model.errors]) + model.errors) @ weights)
 
     @query
-    def accept(self) -> float:
-        """Move to the point last tried, and return the cost there."""
+    def accept(self) -> Values:
+        """Move to the point last tried."""
         self._previous = self.model.state()
         self.model.z, self.model.values = self.subproblem.trial
         own = slice(self.term.shared, None)
@@ -202,7 +202,7 @@ class ConstrainedSummand(Summand):
                 "a local variable is running away, and the sum of the costs falls without end. Give "
                 "local_bounds, or check the cost's sign."
             )
-        return float(self.model.values[0])
+        return self.subproblem.values(self.model.values)
 
     @query
     def go_back(self) -> float:
