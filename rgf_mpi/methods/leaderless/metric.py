@@ -20,7 +20,9 @@ from rgf_mpi.numerics.scaling import scales
 
 
 class Metric(Stored):
-    SCHEMA: ClassVar = {key: key for key in ("axes", "curvature", "calibrations", "newton", "convex", "drowned")}
+    SCHEMA: ClassVar = {
+        key: key for key in ("axes", "curvature", "calibrations", "newton", "convex", "drowned")
+    }
 
     def __init__(self, problem: Problem) -> None:
         self._widths, sizes = problem.upper - problem.lower, c.FIRST_AXES * scales(problem, problem.x0)

@@ -93,12 +93,12 @@ class Bundle(Stored):
         return depths, self.errors * (1 + distances[:, None])
 
     def planes(self, model: Model, sides: Array) -> Planes:
-        """Each cut is lowered by its error at z or at the last cut, and by the concavity that the values have shown.
+        """Each cut is lowered by its error at z or at the last cut, whichever is less.
 
-        That is the rule of Hare and Sagastizábal's bundle method for non-convex functions (2010).
+        It is also lowered by the concavity that the values have shown (Hare and Sagastizábal, 2010).
         """
         known = [*zip(self.points[-1:], self.values[-1:], strict=True), (model.z, model.values[: len(sides)])]
-        concavity, least = np.zeros(len(sides)), np.inf
+        concavity, least = np.zeros(len(sides)), self.errors + np.inf
         for z, values in known:
             depths, errors = self._depths(z, values, sides)
             least = np.minimum(least, errors)

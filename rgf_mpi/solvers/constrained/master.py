@@ -14,7 +14,7 @@ from rgf_mpi.numerics.diagnosis import check_divergence
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.queries import answer, ask
-from rgf_mpi.numerics.requests import Asking, Request, relayed, spread
+from rgf_mpi.numerics.requests import Asking, Request, answered, relayed, spread
 from rgf_mpi.solvers.constrained import constants as c
 from rgf_mpi.solvers.constrained import qp
 from rgf_mpi.solvers.constrained.model import convex
@@ -214,8 +214,15 @@ class Master(Stored):
             setting = Setting(
                 kind, self.radius, self.penalty, gap, coupling.sizes * is_in, sides, self.has_cut
             )
-            newton = qp.Newton(*map(add, own.advance(0.0), (yield from ask(Subproblem.pose, setting))))
-            end = yield from relayed(qp.solve(newton, accuracy, forcing), with_own)
+            posed = yield from ask(Subproblem.pose, setting)
+            if posed.products or count:
+                newton = qp.Newton(*map(add, own.advance(0.0), posed))
+                end = yield from relayed(qp.solve(newton, accuracy, forcing), with_own)
+            else:
+                # The agents' blocks have no rows, so that sum says all, and no further round is needed.
+                whole = quadratic._replace(hessian=scaled + posed.matrix / self.radius, gradient=-posed.right)
+                own.load(whole, qp.Start(self.radius))
+                end = answered(qp.solve(own.advance(0.0)), lambda request: answer(request, own))
             if end.gap < inf:
                 break
         own.move(end.length)

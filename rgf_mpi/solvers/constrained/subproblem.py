@@ -1,7 +1,7 @@
 """An agent's block of the joint subproblem, on its quadratic model or on its cuts."""
 
 from collections.abc import Callable
-from math import nan
+from math import inf, nan
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -153,8 +153,17 @@ class Subproblem(Stored):
         self._units = units = np.concatenate([[unit], rows.sizes, setting.share_sizes])
         cuts, depths, guesses = self._cuts(setting, rows)
         linear, is_in = self._linear / units[:, None], setting.share_sizes > 0
-        region = trust_region(term.bounds, model.z, scales, setting.radius)
-        room = rows.room(self._origin[own]).joined(Limits(region.low[local], region.high[local]))
+        region, room = (
+            trust_region(term.bounds, model.z, scales, setting.radius),
+            rows.room(self._origin[own]),
+        )
+        if not kind.by_cuts:
+            # A limit that no step in the trust region can reach is left out.
+            reach = np.abs(linear[own]).sum(axis=1) * setting.radius
+            room = Limits(
+                np.where(room.low < -reach, -inf, room.low), np.where(room.high > reach, inf, room.high)
+            )
+        room = room.joined(Limits(region.low[local], region.high[local]))
         matrix = np.vstack([linear[own], np.eye(linear.shape[1])[local], cuts])
         weights = np.where(np.arange(len(matrix)) < len(rows.sizes), c.PENALTY_MARGIN, c.BOUND_WEIGHT)
         hessian = np.zeros(2 * linear.shape[1:])

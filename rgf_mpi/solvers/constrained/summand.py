@@ -22,7 +22,7 @@ from rgf_mpi.solvers.constrained.subproblem import Subproblem, Values
 
 
 class Survey(NamedTuple):
-    """What the scales of x depend on: the cost's size, the distances to limits at their prices, and the slopes."""
+    """What the scales of x depend on: the cost's size, the priced distances to limits, and the slopes."""
 
     cost: float
     penalty: float
