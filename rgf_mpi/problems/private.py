@@ -79,7 +79,7 @@ class PrivateEvaluator(Evaluator):
         """
         finite = _finite(cost, vectorized)
         super().__init__(finite, vectorized, pulse, _Fatal(), workers=workers)
-        self._vectors, self._keeps_vectors, self._is_plain = Vectors(lambda losses: 0.0), True, False
+        self._vectors, self.keeps_vectors, self._is_plain = Vectors(lambda losses: 0.0), True, False
         assert privacy.rounds is not None
         self._privacy, self._rounds, self._shares = privacy, privacy.rounds, shares
         # Those that depend on no record.
