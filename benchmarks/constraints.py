@@ -5,17 +5,22 @@ python benchmarks/constraints.py rgf        rgf on the same
 python benchmarks/constraints.py agents     evaluations with 4 and with 32 agents
 python benchmarks/constraints.py epidemic   a fit with standard errors
 python benchmarks/constraints.py honesty    false successes on hard generated problems
+python benchmarks/constraints.py posed      convex programs, half of them kinked, posed in seven ways
+python benchmarks/constraints.py horizon    24 plans with tiered tariffs, each from the last
+python benchmarks/constraints.py steps      steps on small smooth programs, and on kinked regressions
 
 A call of the cost and the constraints at one point is one evaluation, and ours are the busiest agent's.
-All run on real ranks but honesty, which gives the same solver its sums in one process.
+honesty, posed and horizon give the solver its sums in one process. The rest run on real ranks.
 """
 
 import argparse
+import re
 import warnings
 from collections import Counter
 
 import numpy as np
 from constrained_problems import dispatch, epidemic, generated, published
+from convex_programs import WAYS, horizon, posed, program
 from launching import header, on_ranks, row
 from scipy.optimize import NonlinearConstraint, least_squares, minimize
 
@@ -35,6 +40,20 @@ SUITES = {
         dispatch(agents),
         *(generated(seed, agents, family=family) for family in ("local", "coupled", "both")),
     ],
+    "smooth": lambda agents, seed: [
+        program(seed + 2 * k, agents=agents, family="shared")[0] for k in range(30)
+    ],
+    "regressions": lambda agents, seed: [
+        program(
+            seed + k,
+            ["lasso", "SVM", "quantile"][k % 3],
+            agents,
+            "shared",
+            3 + k % 4,
+            ["ball", "plane", "plane"],
+        )[0]
+        for k in range(12)
+    ],
     "epidemic": lambda agents, seed: [epidemic(seed)],
 }
 
@@ -51,7 +70,7 @@ def solver_and_summands(problem, max_evals=2000, avoids=False, **public):
         term = Evaluator(joint.cost(own["cost"]), False, lambda: np.inf, Failures(avoids=avoids), **reading)
         joint.describe(term, shared.start)
         summands.append(ConstrainedSummand(term, public))
-    return ConstrainedSolver(public, summands[0].term.coupling, "returns" in problem.agents[0]), summands
+    return ConstrainedSolver(public, term.coupling, reading["returns"] == "residuals"), summands
 
 
 def in_one_process(problem, **options):
@@ -78,6 +97,7 @@ def run_suite(suite, seed, options):
             {
                 "z": z.tolist(),
                 "nfev": max(comm.allgather(result.nfev)),
+                "nit": result.nit,
                 "status": result.status,
                 "stderr": stderr,
             }
@@ -182,13 +202,63 @@ def honesty(flags):
         row(hardship, *(counts[hardship, name] for name in findings))
 
 
+def claimed(end):
+    """The error that the message states, which has one digit."""
+    found = re.search(r"within (\S+) of", end.message)
+    return 1.5 * float(found[1]) if found else np.inf
+
+
+def ways(flags):
+    counts = Counter()
+    for seed in range(flags.seed, flags.seed + flags.count):
+        (problem, _), way = program(seed), WAYS[seed // 2 % len(WAYS)]
+        answer = program(seed, change=0.02 * (seed % 3))[1] if way == "last answer" else None
+        other, back = posed(problem, way, seed, answer)
+        end, z, _ = in_one_process(other, max_evals=10_000)
+        miss, gap = max(problem.score(back(z))), problem.cost(back(z)) - problem.best
+        findings = {
+            "runs": True,
+            "solved": miss <= 10 * ACCURATE,
+            "confirmed": end.status == "converged",
+            "false successes": end.status == "converged" and miss > 10 * ACCURATE,
+            "falsely infeasible": end.status == "infeasible",
+            # The reference has about eight digits.
+            "false errors": gap > claimed(end) + 1e-8 * max(abs(problem.best), 1),
+        }
+        counts.update((key, name) for key in (way, "all") for name in findings if findings[name])
+        if not (findings["solved"] and findings["confirmed"]) or findings["false errors"]:
+            print(f"{other.name}: {miss:.0e} off, gap {gap:.0e}. {end.message}", flush=True)
+    header("posed", *findings)
+    for way in (*WAYS, "all"):
+        row(way, *(counts[way, name] for name in findings))
+
+
+def plans(flags):
+    header("hour", "status", "error", "evaluations")
+    z = None
+    for hour in range(24):
+        end, z, evaluations = in_one_process(problem := horizon(flags.seed, hour, z), max_evals=26_000)
+        row(hour, end.status, f"{max(problem.score(z)):.0e}", evaluations)
+
+
+def steps(flags):
+    header("problems", "converged", "median steps", "most steps", "median evaluations over COBYQA's")
+    for suite in ("mixed", "smooth", "regressions"):
+        runs = list(_ours(suite, 2, flags.seed, method="coordinated"))
+        counts = [run["nit"] for _, run, _ in runs]
+        ratio = np.median([run["nfev"] / central(problem, "COBYQA") for problem, run, _ in runs])
+        right = sum(run["status"] == "converged" and miss < ACCURATE for _, run, miss in runs)
+        row(suite, f"{right} of {len(runs)}", np.median(counts), max(counts), f"{ratio:.2f}")
+
+
 if __name__ == "__main__":
     parts = {"peers": peers, "rgf": rgf, "agents": agents, "epidemic": fit, "honesty": honesty}
+    parts |= {"posed": ways, "horizon": plans, "steps": steps}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument(
-        "--seed", type=int, default=1000, help="the first; those below were used in development"
+        "--seed", type=int, default=300_000, help="the first; those below were used in development"
     )
-    parser.add_argument("--count", type=int, default=500, help="of the problems in honesty")
+    parser.add_argument("--count", type=int, default=500, help="of the problems in honesty and posed")
     flags = parser.parse_args()
     parts[flags.part](flags)

@@ -118,7 +118,7 @@ def test_the_calibration_has_the_second_fit_that_it_tells_of(tmp_path):
 
 @pytest.mark.slow
 def test_the_dispatch_is_infeasible_with_more_demand(tmp_path):
-    code = programs(DISPATCH)[0][0].replace("\nplants = ", "\ndemand *= 1.3\nplants = ")
+    code = programs(DISPATCH)[0][0].replace("\nresult = plan(", "\ndemand = 1.3 * demand\nresult = plan(")
     assert output_of_program(code, tmp_path).startswith("infeasible")
 
 

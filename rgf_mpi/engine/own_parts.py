@@ -19,6 +19,7 @@ from rgf_mpi.problems.evaluator import Evaluator
 
 # By how much of its size a constraint at the start may differ on a resume, through rounding or noise.
 _SAME = 1e-6
+_MOST_LIMITS = 2000
 
 
 class OwnParts:
@@ -39,6 +40,12 @@ class OwnParts:
             raise InputError(
                 "the agents differ in the number or the limits of their coupling. Give every agent the same "
                 "limits, and a share of zeros to one that takes no part."
+            )
+        if self._plan.is_automatic and self._plan.has_solver and len(term.coupling.low) > _MOST_LIMITS:
+            raise InputError(
+                f"coupling has {len(term.coupling.low):,} limits. The solver takes at most {_MOST_LIMITS:,}, "
+                "since its sums can grow with their square. Leave out those that cannot bind, or plan for "
+                "fewer periods at a time."
             )
         fingerprint = np.concatenate(
             [term.start, *term.bounds, *term.constraints, limits, term.at_start[1 : term.functions]]

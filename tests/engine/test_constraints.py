@@ -119,6 +119,34 @@ def test_a_kink_between_shared_and_local_variables_is_no_false_success():
     assert not result.success or result.fun < 1e-6
 
 
+@pytest.mark.slow
+def test_a_kinked_dispatch_has_the_cost_and_the_price_of_the_linear_program(world):
+    demand = np.array([4e3, 7e3, 9e3, 5e3])
+
+    def cost(x, u):
+        changes = np.abs(np.diff(u, prepend=1e3))
+        return np.sum((30 + 15 * world.rank) * u + 20 * np.maximum(u - 2e3, 0) + 5 * changes)
+
+    def plan(demand, **more):
+        own = {"local": np.full(4, 1e3), "local_bounds": (0, 4e3)}
+        return minimize(cost, [], coupling=LinearConstraint(np.eye(4), demand, demand), **own, **more)
+
+    result = plan(demand)
+    assert (result.status, result.fun) == ("converged", pytest.approx(1_155_000, rel=1e-9))
+    assert result.nit < 3000
+    less, more = (plan(demand + change * np.eye(4)[2], warm_start=result).fun for change in (-1, 1))
+    assert result.fun - less - 1e-2 <= result.multipliers[2] <= more - result.fun + 1e-2
+
+
+def test_a_linear_constraint_follows_each_agents_order_of_names_and_allows_for_logarithms(world):
+    start = {"a": 1.0, "b": 1.0} if world.rank != 1 else {"b": 1.0, "a": 1.0}
+    # On agent 1 this limits b; and on agent 2 it limits a, of which the solver sees the logarithm.
+    limit = [None, LinearConstraint([1, 0], ub=2), LinearConstraint([1, 0], ub=3)][world.rank]
+    cost = lambda p: (p["a"] - 5) ** 2 + (p["b"] - 5) ** 2  # noqa: E731
+    result = minimize(cost, start, constraints=limit, log=["a"], **COORDINATED)
+    assert (result.status, result.params) == ("converged", pytest.approx({"a": 3, "b": 2}))
+
+
 def test_a_fit_with_names_allows_for_each_sites_offset(world):
     times = np.linspace(0, 2, 12)
     seen = [2 * np.exp(-1.3 * times) + i + 0.05 * np.random.default_rng(i).normal(size=12) for i in range(3)]
@@ -221,6 +249,7 @@ def test_a_run_that_was_out_of_evaluations_resumes_to_the_answer(world, shared_f
         ({"project": Ball(1), "log": [0]}, "Give bounds, or leave log out"),
         ({"method": "dgd", "step_size": 0.1}, "Use rgf or coordinated"),
         ({"covariance": True, "step_size": 0.1}, "must know which constraints bind"),
+        ({"coupling": LinearConstraint(np.ones((2001, 2)), ub=1)}, "at most 2,000"),
         ({"x0": [], "constraints": None}, "x0 is empty"),
     ],
 )

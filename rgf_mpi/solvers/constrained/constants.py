@@ -22,8 +22,8 @@ FEASIBLE_ROUNDING = 1e-13
 
 # Of the predicted reduction: what a step needs to be accepted, and to widen the trust region.
 ACCEPTED, GOOD = 0.05, 0.5
-# The factors by which its radius changes.
-GROW, SHRINK = 4.0, 0.3
+# Its first radius, and the factors by which that changes.
+FIRST_RADIUS, GROW, SHRINK = 3.0, 4.0, 0.3
 # A smooth function is near its model over this radius, so failing there means a kink or noise.
 SMALLEST_RADIUS = 1e-6
 # The penalty stays this far above the multipliers, which makes it exact.
@@ -51,7 +51,7 @@ DUAL_REGULARISATION = 1e-10
 # The QP is solved at this duality gap. Mehrotra's method takes 10 to 20 iterations.
 QP_GAP, QP_ITERATIONS = 1e-15, 60
 # Or at this part of its reduction. On cuts, a point well inside the level set is better than the lowest.
-QP_ACCURACY, CUTS_ACCURACY = 1e-2, 1.0
+QP_ACCURACY, CUTS_ACCURACY = 1e-3, 1.0
 # A sum of this power stands in for a largest value, which no sum gives.
 NORM = 8
 

@@ -134,7 +134,7 @@ def tested(
     problem: Problem, value: float, error: float, decrease: float, metric: Array, is_fit: bool
 ) -> Asking[Outcome]:
     """Run the termination test at x0. error is that of the value there, and tol is a part of decrease."""
-    test = TerminationTest(problem)
+    test = TerminationTest(problem._replace(learned={"axes": metric}))
     test.noise.floor, test.is_local = error / SIGNIFICANT, is_fit
     outcome = yield from test.run(problem.x0, value, value + decrease, metric, problem.tol, trusted=is_fit)
     # What the test says is true of the point at which it ends, and that need not be feasible.

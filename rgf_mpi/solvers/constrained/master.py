@@ -77,7 +77,7 @@ class Master(Stored):
         self.size, self.error, self.local = 1.0, 0.0, np.zeros(2)
         self.is_noisy = self.has_convex_constraints = False
         # The trust region's radius in scales, and the largest multiplier, which the penalty must exceed.
-        self.radius, self.multiplier, self.violation, self.penalty = 1.0, 0.0, 0.0, 0.0
+        self.radius, self.multiplier, self.violation, self.penalty = c.FIRST_RADIUS, 0.0, 0.0, 0.0
         self.distance, self.has_cut = 0.0, False
         # The last predicted reduction, which says how near to start the next subproblem.
         self._expected = inf

@@ -143,6 +143,8 @@ class Model(Stored):
             is_hidden = self.slopes * np.abs(steps) <= self.errors[:, None]
             is_flat = is_hidden.all(axis=1) & is_violated & ~self.is_exact
             is_wanted = is_hidden[~self.is_exact].all(axis=0) | is_flat.any()
+            # Long steps would leave a projection's set.
+            is_wanted[: term.shared] &= self._shared.project is None
             longer = stencil(self.problem, self.z, c.RESCALING * steps)
             if not (is_wanted := is_wanted & (np.abs(longer) > ORDER * np.abs(steps))).any():
                 return

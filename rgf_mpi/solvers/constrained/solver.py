@@ -257,7 +257,7 @@ class ConstrainedSolver(Solver):
             return _UNCONFIRMED
         metric = yield from self._followed(axes(merit.hessian, master.scales, size))
         asking = tested(
-            self.problem._replace(x0=master.x, typical=master.scales, learned={}),
+            self.problem._replace(x0=master.x, typical=master.scales),
             value,
             master.error,
             decrease,
@@ -284,8 +284,9 @@ class ConstrainedSolver(Solver):
         """
         master = self._master
         level = (max(master.error, ROUNDING * master.size) * master.size) ** 0.5
+        longest = self.problem.project and c.OUTSIDE / ORDER * master.scales.min()
         for _ in range(MOST_TRIES if master.local[0] and metric.size and not self._is_fit else 0):
-            moves = stencil(self.problem._replace(mu=None), master.x, metric * (2 * level) ** 0.5)
+            moves = stencil(self.problem._replace(mu=longest), master.x, metric * (2 * level) ** 0.5)
             rises, gains = yield from ask(Agents.follow_better, moves, master.size, level)
             if not (gains > np.abs(rises) / ORDER + level / FAR**2).any():
                 break
