@@ -32,7 +32,7 @@ _OF_RESIDUALS = "The errors take all residuals to have one variance, estimated w
 _OF_A_LIKELIHOOD = "The errors take the sum of the costs to be a negative log-likelihood."
 _ROBUST = "The errors are the sandwich estimate, which takes the {:,} records to be independent."
 _OFF_CENTRE = (
-    "The intervals are centred on the minimum, which noise has hidden by up to {:.2g} standard errors."
+    "The intervals are centred on the minimum, which noise has hidden by up to {:.1f} standard errors."
 )
 _NO_FREEDOM = "There are no standard errors, since they take more {} than parameters."
 _INTERRUPTED = "There are no standard errors, since the run was interrupted."
@@ -110,22 +110,14 @@ def add_covariance(team: Team, sums: SecureSum, plan: Plan, problem: LocalProble
             found = _without_errors(len(x), z, _NO_BUDGET.format(plan.evaluations_for_covariance))
     (stderr, own_stderr), defects = np.split(found.errors.stderr, [len(x)]), found.errors.defects[: len(x)]
     # Symmetric on the scale that is searched, so on a log scale an interval stays above 0.
-    ends = (
-        x
-        + found.step
-        + np.outer([-1, 1], stderr) * team.broadcast(team.rank or _quantile(found.freedom or inf))
-    )
-    intervals = parameters.external(plan.problem(x).clip(ends)).T
+    reach = stderr * team.broadcast(team.rank or _quantile(found.freedom or inf))
+    intervals = parameters.external(plan.problem(x).clip(x + found.step + np.array([-reach, reach]))).T
     # The delta method.
     slopes = parameters.derivative(x)
     covariance, stderr = found.errors.covariance * np.outer(slopes, slopes), stderr * slopes
     rows = _rows(parameters, np.column_stack([parameters.external(x), stderr, intervals]), defects)
-    estimates = {
-        "rows": rows,
-        "notes": [found.note] * (not all(defects)) + [_OFF_CENTRE.format(found.offset)] * bool(found.offset),
-        "freedom": found.freedom,
-        "unit": found.unit,
-    }
+    notes = [found.note] * (not all(defects)) + [_OFF_CENTRE.format(found.offset)] * (found.offset > _FAR_OFF)
+    estimates = {"rows": rows, "notes": notes, "freedom": found.freedom, "unit": found.unit}
     if np.isnan(stderr).all() and not any(defects):
         ending.remark(found.note)
     for why in Defect:

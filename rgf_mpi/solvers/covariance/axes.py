@@ -25,8 +25,8 @@ _FIRST_STEP, _LARGEST_ERROR = 1e-4, 1e5
 _CLOSE, _MOST_FACTOR, _MOST_TRIES, _MOST_PASSES = 4.0, 100.0, 7, 5
 # The rise is at least the first multiple of the noise, which is averaged over at most so many evaluations.
 _CLEAR, _MOST_REPEATS = 6.0, 8
-# Residuals are straight if their second difference is under this share of their first, and even if the
-# first is under this share of the second.
+# Residuals are straight if their second difference is under this share of their first, and have no slope if
+# the first is under this share of the second.
 _STRAIGHT = 1e-3
 # The cost is a parabola along a line if a longer difference agrees to within this share.
 _TOLERANCE = 0.35
@@ -75,6 +75,13 @@ def _conjugated(matrix: Array, floors: Array) -> tuple["np.ndarray", Array, Arra
     return np.array([*order, *np.flatnonzero(is_left)]), mix, matrix.diagonal()
 
 
+def _defects(lines: Lines, is_curved: "np.ndarray") -> "np.ndarray":
+    """What each line is blamed for, if it is no axis."""
+    falls = is_curved & (lines.rise < 0) & (lines.error < _TOLERANCE)
+    causes = [Defect.NOT_A_MINIMUM, Defect.INFINITE, Defect.FAILS]
+    return np.select([falls, lines.is_level, lines.has_failed], causes, Defect.UNDETERMINED)
+
+
 class Search:
     """Its Summand is a Prober. value is the sum at the answer, and unit its rise over a standard error."""
 
@@ -111,12 +118,9 @@ class Search:
         return found
 
     def _settle(self, lines: Lines) -> Asking[Spread]:
+        """Make the lines conjugate, and probe anew those that turn by much, until none does."""
         lines = yield from self._checked(lines, lines[:0])
-        # Of the Newton step along each line, the part that the difference resolves.
-        steps = np.diff(lines.sides)[:, 0] / 4 / np.fmax(np.abs(lines.rise), self._floors(lines))
-        steps = np.sign(steps) * np.maximum(np.abs(steps) - 1, 0.0)
-        moves = lines.centre - self._stencil.x + np.nan_to_num(steps)[:, None] * lines.direction
-        lines = lines[~self._stencil.is_blocked(moves * (steps != 0)[:, None])]
+        lines = lines[~self._is_blocked(lines)]
         for passes_left in reversed(range(_MOST_PASSES)):
             matrix = (yield from self._curvature.matrix(lines)) if len(lines) else np.empty((0, 0))
             floors = self._floors(lines)
@@ -127,6 +131,7 @@ class Search:
             order, mix, rises = _conjugated(np.nan_to_num(matrix), np.where(is_good, floors, np.inf))
             directions, most = mix @ lines.direction, np.fmax(np.abs(lines.rise), floors)
             has_turned = lines.rise - rises > most / 2
+            # A line that is no parabola waits until the others have settled.
             again = has_turned & is_good if (has_turned & is_good).any() else has_turned
             if not (again.any() and passes_left):
                 break
@@ -138,14 +143,10 @@ class Search:
         is_far = has_turned & (self._stencil.reach(lines.direction) > 1)
         most = np.where(is_far, ORDER**2 * (most + np.abs(rises)), most)
         is_axis, is_curved = is_good & ~has_turned, np.abs(lines.rise) > floors
-        defects = np.select(
-            [is_curved & (lines.rise < 0) & (lines.error < _TOLERANCE), lines.is_level, lines.has_failed],
-            [Defect.NOT_A_MINIMUM, Defect.INFINITE, Defect.FAILS],
-            Defect.UNDETERMINED,
-        )
-        # A jump makes a line shrink to nothing, or look level.
-        is_flat = ~(is_curved | lines.is_level | (self._stencil.reach(lines.direction) < _FIRST_STEP))
-        self._may_jump = (~is_axis & ~is_flat & ~lines.has_failed & (defects != Defect.NOT_A_MINIMUM)).any()
+        defects = _defects(lines, is_curved)
+        # A jump makes a line curve, look level, or shrink to nothing.
+        is_odd = is_curved | lines.is_level | (self._stencil.reach(lines.direction) < _FIRST_STEP)
+        self._may_jump = (is_odd & ~is_axis & np.isin(defects, [Defect.UNDETERMINED, Defect.INFINITE])).any()
         is_noisy = int(self._curvature.noise > self._curvature.LEAST * self._unit)
         return Spread(
             directions[is_axis] / np.sqrt(rises[is_axis, None]),
@@ -154,6 +155,14 @@ class Search:
             (is_curved & ~has_turned & (defects == Defect.UNDETERMINED))[~is_axis],
             self._rise**0.5,
             -is_noisy * (mix @ np.nan_to_num(lines.pull) / rises)[is_axis] @ directions[is_axis],
+        )
+
+    def _is_blocked(self, lines: Lines) -> "np.ndarray":
+        """Whether a bound stops the Newton step along each line, as far as the difference resolves that."""
+        steps = np.diff(lines.sides)[:, 0] / 4 / np.fmax(np.abs(lines.rise), self._floors(lines))
+        steps = np.nan_to_num(np.sign(steps) * np.maximum(np.abs(steps) - 1, 0.0))[:, None]
+        return self._stencil.is_blocked(
+            (lines.centre - self._stencil.x + steps * lines.direction) * (steps != 0)
         )
 
     def _floors(self, lines: Lines) -> Array:
