@@ -120,3 +120,11 @@ def test_generated_problems_get_no_wrong_answer(method, families, count):
     scores = on_ranks(2, "generated", "scores", method, families, 0, count)
     assert [name for _, wrong, _ in scores for name in wrong] == []
     assert sum(counts.get("solved", 0) for counts, _, _ in scores) >= 0.8 * count * len(families)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["linear, unequal variances, robust", "linear, own intercepts"])
+def test_intervals_cover_about_as_often_as_they_claim(model):
+    given, cover = on_ranks(1, "coverage_of_intervals", "coverage", model, 30, 100, 0)
+    assert given == 1
+    assert 0.9 < cover < 0.99

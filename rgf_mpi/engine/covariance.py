@@ -46,8 +46,8 @@ class _Found(NamedTuple):
     errors: Errors
     # Goes under the table, and into the message if it says why there are no errors.
     note: str
-    # Of Student's t; None for normal intervals.
-    freedom: int | None = None
+    # Of Student's t, for all parameters or for each.
+    freedom: Array | float = inf
     # The cost's rise over a standard error, where it has been found.
     unit: float | None = None
     # From the answer to the middle of the intervals.
@@ -110,14 +110,15 @@ def add_covariance(team: Team, sums: SecureSum, plan: Plan, problem: LocalProble
             found = _without_errors(len(x), z, _NO_BUDGET.format(plan.evaluations_for_covariance))
     (stderr, own_stderr), defects = np.split(found.errors.stderr, [len(x)]), found.errors.defects[: len(x)]
     # Symmetric on the scale that is searched, so on a log scale an interval stays above 0.
-    reach = stderr * team.broadcast(team.rank or _quantile(found.freedom or inf))
+    reach = stderr * team.broadcast(None if team.rank else _quantile(found.freedom))
     intervals = parameters.external(plan.problem(x).clip(x + found.step + np.array([-reach, reach]))).T
     # The delta method.
     slopes = parameters.derivative(x)
     covariance, stderr = found.errors.covariance * np.outer(slopes, slopes), stderr * slopes
     rows = _rows(parameters, np.column_stack([parameters.external(x), stderr, intervals]), defects)
     notes = [found.note] * (not all(defects)) + [_OFF_CENTRE.format(found.offset)] * (found.offset > _FAR_OFF)
-    estimates = {"rows": rows, "notes": notes, "freedom": found.freedom, "unit": found.unit}
+    freedom = found.freedom if isinstance(found.freedom, int) else None
+    estimates = {"rows": rows, "notes": notes, "freedom": freedom, "unit": found.unit}
     if np.isnan(stderr).all() and not any(defects):
         ending.remark(found.note)
     for why in Defect:
@@ -154,7 +155,7 @@ def _estimated(
     spread = collective.run(team, search, lambda request: sums.total(fit.summand.reply(request)), Spread)
     frame = fit.frame(spread)
     if not (are_squares or is_robust):
-        return _Found(errors(frame, dim, unit), _OF_A_LIKELIHOOD, None, unit)
+        return _Found(errors(frame, dim, unit), _OF_A_LIKELIHOOD, inf, unit)
     count, own_axes = int(sums.total(term.is_observed.sum())), int(sums.total(len(frame.own)))
     if (freedom := count - len(spread.axes) - own_axes + fit.regained) <= 0:
         return _without_errors(dim, z, _NO_FREEDOM.format("residuals" if are_squares else "losses"))
@@ -165,18 +166,18 @@ def _estimated(
             squares = max(squares - fit.explained(spread), 0.0)
         unit = squares / freedom
         return _Found(errors(frame, dim, unit), _OF_RESIDUALS.format(freedom), freedom, unit, step)
-    found = errors(frame, dim, fit.sandwich(frame, spread, are_squares))
-    return _Found(found, _ROBUST.format(count), freedom, None, step)
+    middle, effective = fit.sandwich(frame, spread, are_squares)
+    return _Found(errors(frame, dim, middle), _ROBUST.format(count), np.fmin(effective, freedom), None, step)
 
 
 def _without_errors(dim: int, z: Array, why: str, defect: str = "") -> _Found:
     return _Found(Errors(np.full((dim, dim), nan), nan * z, [str(defect)] * len(z)), why)
 
 
-def _quantile(freedom: float) -> float:
+def _quantile(freedom: Array | float) -> Array:
     from scipy.special import stdtrit
 
-    return float(stdtrit(freedom, _QUANTILE))
+    return np.atleast_1d(stdtrit(freedom, _QUANTILE))
 
 
 def _rows(parameters: Parameters, table: Array, defects: list[str]) -> list[Row]:

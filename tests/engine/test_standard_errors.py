@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint, least_squares
-from scipy.special import expit
+from scipy.special import expit, stdtrit
 
 from rgf_mpi import AgentError, InputError, minimize
 
@@ -47,6 +47,14 @@ def test_the_sandwich(world, returns):
     np.testing.assert_allclose(result.covariance, peer(A, returns, "robust"), rtol=2e-3)
     assert "sandwich estimate, which takes the 90 records" in str(result)
     assert result.local_stderr is None
+
+
+def test_robust_intervals_have_welchs_degrees_of_freedom(world):
+    result = fitted(world, "residuals", "robust")
+    influences = np.linalg.pinv(A) * (A @ result.x - Y["residuals"])
+    variances = np.sum(influences**2, axis=1)
+    reach = stdtrit(variances**2 / np.sum(influences**4, axis=1), 0.975) * variances**0.5
+    np.testing.assert_allclose(result.intervals.T, [result.x - reach, result.x + reach], rtol=1e-5)
 
 
 @pytest.mark.slow

@@ -82,18 +82,24 @@ class Fit:
         sums = np.nan_to_num(self._total(slopes @ np.vstack([self._outputs[first:], slopes]).T))
         return float(sums[:, 0] @ np.linalg.lstsq(sums[:, 1:], sums[:, 0])[0])
 
-    def sandwich(self, frame: Frame, spread: Spread, are_residuals: bool) -> Array:
-        """Σ g gᵀ over the records' half gradients g, along the frame's shared and then its own directions."""
+    def sandwich(self, frame: Frame, spread: Spread, are_residuals: bool) -> tuple[Array, Array]:
+        """Σ g gᵀ over the records' half gradients g, along the frame's shared and then its own directions.
+
+        And for each entry of x, Welch and Satterthwaite's degrees of freedom: few if few records weigh most.
+        """
         axes, first, count = np.vstack([frame.shared, frame.own]), self._term.functions, len(frame.shared)
         if not count:
-            return np.full((len(axes), len(axes)), np.nan)
+            return np.full((len(axes), len(axes)), np.nan), np.nan * self._shared.x
         slopes = self._joint.slopes(self._term.evaluate, np.nan_to_num(axes), spread.length)
         # A failure must spoil the sum also where the term has no record.
         failed = 0 * (slopes[:, 0] + axes.sum(axis=1))
         scores = slopes[:, first:] * (self._outputs[first:] if are_residuals else 0.5)
         middle = scores @ scores.T + failed + failed[:, None]
         middle[:count, :count] = self._total(middle[:count, :count])
-        return np.asarray(middle)
+        along = frame.shared[:, : len(self._shared.x)]
+        squares = ((along / np.abs(along).max(axis=0)).T @ scores[:count]) ** 2
+        variances, fourth_powers = self._total(np.array([squares.sum(axis=1), np.vecdot(squares, squares)]))
+        return middle, variances**2 / fourth_powers
 
 
 def errors(frame: Frame, dim: int, middle: Array | float) -> Errors:
