@@ -67,6 +67,7 @@ COMMANDS = {
         "noise_floor.py",
     ),
     "fitting": scripts("standard_errors.py", "residuals.py"),
+    "refitting": ["mpiexec -n 3 python benchmarks/refits.py 100"],
     "constraints": scripts(
         *(f"constraints.py {part}" for part in ("peers", "rgf", "agents", "epidemic", "honesty"))
     ),

@@ -28,7 +28,7 @@ SCOPES = {
     Scope.JOB: "The same on all agents",
     Scope.RUN: "The same on all agents, and in a resumed run",
 }
-FIRST_NAMES = ("minimize", "Result", "launch", "compare")
+JOBS = ("minimize", "launch", "compare")
 
 
 def _escaped(text: str) -> str:
@@ -114,15 +114,22 @@ def _docstring(text: str) -> Iterator[str]:
                 yield f"```py\n{textwrap.dedent(code)}\n```"
 
 
+def _without_fine_print(name: str, text: str) -> str:
+    """The summary and the sections. These functions have guides, and minimize's arguments a page."""
+    summary, *parts = re.split(r"\n\n(?=\S)", text)
+    kept = ("Returns:", "Raises:") if name == "minimize" else ("Args:", "Returns:", "Raises:")
+    return "\n\n".join([summary, *(part for part in parts if part.startswith(kept))])
+
+
 def api() -> Iterator[str]:
-    for name in dict.fromkeys([*FIRST_NAMES, *rgf_mpi.__all__]):
+    for name in dict.fromkeys([*JOBS, "Result", *rgf_mpi.__all__]):
         public = getattr(rgf_mpi, name)
         text = inspect.getdoc(public)
         yield f"## {name}"
         # Users do not make a Result, and the other classes take no arguments of their own.
         if inspect.isfunction(public) or (name != "Result" and {"__init__", "__new__"} & vars(public).keys()):
             yield f"`{name}{_signature(public)}`"
-        yield from _docstring(text.partition("\n\nArgs:")[0] if name == "minimize" else text)
+        yield from _docstring(_without_fine_print(name, text) if name in JOBS else text)
         methods = [
             _item(method + _signature(function), function.__doc__)
             for method, function in vars(public).items()
