@@ -228,6 +228,41 @@ def test_a_resumed_run_with_workers_has_the_same_bits(world, shared_folder, opti
         minimize(**{**problem, "local_bounds": Bounds(0, 3)}, out=shared_folder, resume=True)
 
 
+def kinked(rank, is_shared):
+    if is_shared:
+        return {
+            **corner(rank),
+            "cost": lambda x: np.abs(x - [0.5, 2 + rank / 10]).sum() + abs(x[0] - x[1] / 4),
+        }
+    return {**market(rank), "cost": lambda x, u: np.abs(u - 0.3 * rank).sum() + np.maximum(u - 1, 0) @ u}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_a_run_on_cuts_resumes_with_the_same_bits(world, shared_folder, is_shared):
+    problem = {**kinked(world.rank, is_shared), **COORDINATED}
+    whole = minimize(**problem)
+    for steps in (*np.linspace(0.5, 0.95, 6) * whole.nit, whole.nit + 100):
+        parts = minimize(**problem, steps=int(steps), out=shared_folder, resume=True)
+    assert whole.success
+    assert (parts.message, parts.fun, parts.nfev) == (whole.message, whole.fun, whole.nfev)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_a_run_on_cuts_that_is_out_of_evaluations_has_an_answer_and_goes_on(world, shared_folder, is_shared):
+    problem = {**kinked(world.rank, is_shared), **COORDINATED}
+    whole = minimize(**problem)
+    most = max(world.allgather(whole.nfev))
+    for budget in range(most // 2, most // 2 + 12):
+        part = minimize(**problem, max_evals=budget, out=shared_folder, resume=True)
+        assert part.status == "max_evals"
+        assert np.isfinite([part.fun, part.maxcv]).all()
+        assert len({x.tobytes() for x in world.allgather(part.x)}) == 1
+    end = minimize(**problem, max_evals=5000, out=shared_folder, resume=True)
+    assert (end.status, end.fun) == ("converged", pytest.approx(whole.fun, abs=1e-7))
+
+
 @pytest.mark.slow
 def test_a_run_that_was_out_of_evaluations_resumes_to_the_answer(world, shared_folder):
     problem = {**corner(world.rank), **COORDINATED, "out": shared_folder, "resume": True}

@@ -68,9 +68,12 @@ class OwnCuts(Stored):
         if not self._merit - step.lowest > self._aim / 2 or has_stalled:
             proof = yield from master.step(kind._replace(is_proof=True))
             bound = yield from self._bound(proof.lowest)
-            if self._merit - bound.lowest <= self._aim or has_stalled:
+            is_held = (
+                master.radius < c.COST_EXTENT and proof.lowest - bound.lowest > self._merit - proof.lowest
+            )
+            if self._merit - bound.lowest <= self._aim or (has_stalled and not is_held):
                 return bound
-            if proof.lowest - bound.lowest > self._aim / 2:
+            if is_held:
                 master.radius = min(master.radius * ORDER, c.COST_EXTENT)
             step = proof._replace(length=proof.length if kind.has_cost else master.radius)
         merit = kind.has_cost * master.value + master.penalty * master.distance
@@ -86,7 +89,7 @@ class OwnCuts(Stored):
             yield from master.accept(step.x)
         if ratio > c.GOOD / 2:
             master.radius = max(master.radius, c.GROW * step.length)
-        elif not (ratio > -1 and master.has_cut):
+        elif not (has_stalled or (ratio > -1 and master.has_cut)):
             master.radius = max(c.SHRINK * master.radius, step.length / 2)
         return None
 

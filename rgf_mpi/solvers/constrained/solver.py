@@ -10,6 +10,7 @@ from rgf_mpi.core.status import EVALUATIONS, Status, Termination
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import (
     DEFAULT_GOAL,
+    DENSE_LIMIT,
     FAR,
     MOST_TRIES,
     ORDER,
@@ -207,7 +208,7 @@ class ConstrainedSolver(Solver):
         """Only a subproblem gives prices, and lets a cost be convex where a constraint is not."""
         master = self._master
         is_shared = master.has_convex_constraints and not (master.local[0] or len(master.prices))
-        return self._shared_cuts if is_shared else self._own_cuts
+        return self._shared_cuts if is_shared and len(master.x) <= DENSE_LIMIT else self._own_cuts
 
     def _start_cutting(self, radius: float) -> None:
         self._is_cutting, self._failed_tests, self._master.radius = True, 0, radius
@@ -297,6 +298,7 @@ class ConstrainedSolver(Solver):
 class FeasibilitySolver(ConstrainedSolver):
     """For terms whose cost is 0. It ends at the first point that meets the constraints."""
 
-    def _test(self) -> Asking[Termination | None]:
-        yield from ()
+    def _test_or_refine(self) -> Asking[Termination | None]:
+        if self._master.violation:
+            return (yield from super()._test_or_refine())
         return Termination(Status.FINISHED, "The constraints can be met.")
