@@ -12,11 +12,20 @@ from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics import diagnosis, quadratic
 from rgf_mpi.numerics.candidate import Candidate
-from rgf_mpi.numerics.constants import DEFAULT_GOAL, FAR, ORDER, PRECISION, REFINEMENTS, SIGNIFICANT, TINY
+from rgf_mpi.numerics.constants import (
+    CLEAR_OF_NOISE,
+    DEFAULT_GOAL,
+    FAR,
+    ORDER,
+    REFINEMENTS,
+    ROUNDING,
+    SIGNIFICANT,
+    TINY,
+)
 from rgf_mpi.numerics.cutting_planes import TRUST, CuttingPlanes
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.messages import Findings, conclude
-from rgf_mpi.numerics.metric import inverse
+from rgf_mpi.numerics.metric import Axes, inverse
 from rgf_mpi.numerics.noise import Noise, bulges
 from rgf_mpi.numerics.poll import Poll
 from rgf_mpi.numerics.problem import Problem
@@ -141,11 +150,11 @@ class TerminationTest(Stored):
         # An exact, smooth cost passes its first test without a measurement of its noise.
         if has_measured := self.calls > 1 or point.is_noisy:
             yield from point.measure_noise()
-        if point.decrease <= point.deviation and not point.value:
-            # A start at a minimum of 0 has neither a decrease nor rounding to set the level by.
-            nudge = PRECISION / ORDER**2 * np.where(point.x.any(), point.x, 1.0) * point.free
+        # Probes must be far longer than the rounding of x, however little the decrease or far the origin.
+        nudge = CLEAR_OF_NOISE * ROUNDING * np.where(point.x.any(), point.x, 1.0) * point.free
+        if np.sum(Axes(point.axes).coordinates(nudge) ** 2) > 2 * point.level:
             (nudged,) = yield from values_at(point.problem.clip(point.x + nudge)[None], tentative=True)
-            point.least_level = float(np.nan_to_num(abs(nudged)))
+            point.least_level = float(np.fmax(abs(nudged - point.value), point.least_level))
         is_diagonal = point.axes.ndim == 1
         for _ in range(1 + REFINEMENTS):
             found, error, may_refit = (yield from point.poll()), np.inf, False

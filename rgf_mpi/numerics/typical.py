@@ -57,10 +57,11 @@ def measured(
         wanted = np.where(np.abs(changes) <= blur, np.minimum(wanted, sizes(problem, x)), wanted)
     curvatures = 2 * np.abs(changes - linear)
     in_sight = np.fmax.reduce(np.where(doubted, linear**2 / curvatures, effects))
-    decreases = np.fmin([[in_sight or np.inf], [np.inf]], abs(value))
-    typical, reach = np.abs(steps) * np.fmin(decreases / np.abs(linear), np.sqrt(decreases / curvatures))
+    typical = np.abs(steps) * np.sqrt((in_sight or np.inf) / curvatures)
+    reach = np.abs(steps) * np.fmin(np.abs(value / linear), np.sqrt(abs(value) / curvatures))
     # Near the minimum no decrease is in sight, which says nothing against the guess.
-    typical = np.where(is_short | is_long, np.fmax(typical, np.fmin(reach, guess)), np.fmin(typical, guess))
+    overruled = np.fmin(np.fmax(typical, guess), reach)
+    typical = np.where(is_short | is_long, overruled, np.fmin(typical, guess))
     return np.where(doubted, np.where(np.abs(changes) > max(blur, level / FAR**2), typical, np.nan), guess)
 
 

@@ -266,7 +266,9 @@ class Descent(Solver):
                 self.x, self.value = point, value
         elif not noise.is_current(self.value) and (yield from self._finds_more_noise()):
             yield from self._differentiate()
-        elif noise.exceeds_rounding(self.value) or (is_blurred and self.axes.ndim == 1):
+        elif noise.exceeds_rounding(self.value) or (
+            is_blurred and self.axes.ndim == 1 and self.roughness < KINKED
+        ):
             # With many variables even rounding adds up, and the test has no model to improve x with.
             self.is_central = True
             yield from self._differentiate()
@@ -279,7 +281,7 @@ class Descent(Solver):
         step = self.test.feasible.step(self.x, before, self._metric())
         # The share of the step that a difference spans.
         span: float = 2 * (self._noise / max(float(-before @ step), self._noise)) ** 0.5
-        if CLEARANCE * span > 1 or self.escapes == MOST_TRIES:
+        if self.escapes == MOST_TRIES:
             return
         point = self._known.nearest(self.x + step * max(1 / FAR, CLEARANCE * span))
         self.escapes += 1
