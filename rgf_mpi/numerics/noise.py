@@ -109,26 +109,21 @@ class Noise(Stored):
             self._record(float(np.nanstd(values, ddof=1)), value)
 
     def measure(self, problem: Problem, x: Array, value: float, axes: Array) -> Asking[None]:
-        """Find a line from x, in that metric, on which the values differ but do not curve."""
+        """Find a line from x, in that metric, just long enough for the values to differ."""
         weights = np.cos(1.0 + np.arange(axes.shape[-1])) * (self.at(value) / axes.shape[-1]) ** 0.5 / 2
         step = axes * weights if axes.ndim == 1 else axes @ weights
         step = np.where(problem.clip(x + LINE[-1] * step) == x + LINE[-1] * step, step, -step)
-        has_grown = has_shrunk = False
         size = 0.0
         for _ in range(_LINE_TRIES):
             inside = problem.clip(x + LINE[-1] * step) == x + LINE[-1] * step
             points = x + LINE[1:, None] * np.where(inside, step, 0.0)
             values = np.append(value, (yield from values_at(points, tentative=True)))
             works = np.isfinite(values)
-            above = bulges(LINE[works], values[works])
             is_short = (np.abs(step) * GROWTH**3 < sizes(problem, x)).all()
             if works.sum() <= len(LINE) / 2:
                 step = -step
-            elif len(np.unique(values[works])) <= works.sum() / 2 and not has_shrunk and is_short:
-                step, has_grown = step * GROWTH**2, True
-            elif (above > 0).sum() < 2 and -above.min() > self.rounding(value) and not has_grown:
-                # Curvature may hide the noise.
-                step, has_shrunk = step / GROWTH**2, True
+            elif len(np.unique(values[works])) <= works.sum() / 2 and is_short:
+                step = step * GROWTH**2
             else:
                 self.observe(values)
                 size = scatter(values)
