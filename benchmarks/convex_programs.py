@@ -1,5 +1,6 @@
 """Convex programs as users write them, with minima from CVXPY; and other ways to pose the same problem."""
 
+import warnings
 from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
@@ -105,7 +106,9 @@ def program(seed, loss=None, agents=None, family=None, m=None, kinds=None, chang
         own = [one | {"coupling": LinearConstraint(one["coupling"], low, demand)} for one in own]
     limits += [cvxpy.abs(one) <= 4 for one in variables if is_bounded]
     peer = cvxpy.Problem(cvxpy.Minimize(sum(costs)), limits)
-    peer.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    # It warns where it reaches eight digits and not ten.
+    with warnings.catch_warnings(action="ignore"):
+        peer.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     bounds = Bounds(-4, 4) if is_bounded and m else None
     problem = Problem(f"{seed}: {family}, {loss}, m {m}", np.zeros(m), own, peer.value, bounds)
     return problem, np.concatenate([one.value for one in variables])

@@ -69,7 +69,8 @@ COMMANDS = {
     "fitting": scripts("standard_errors.py", "residuals.py"),
     "refitting": ["mpiexec -n 3 python benchmarks/refits.py 100"],
     "constraints": scripts(
-        *(f"constraints.py {part}" for part in ("peers", "rgf", "agents", "epidemic", "honesty"))
+        *(f"constraints.py {part}" for part in ("peers", "rgf", "agents", "epidemic", "honesty")),
+        *(f"constraints.py {part}" for part in ("posed --count 1000", "horizon", "steps")),
     ),
     "privacy": scripts("privacy.py", "privacy.py --recoveries", "privacy.py --audit"),
     "differential-privacy": scripts(

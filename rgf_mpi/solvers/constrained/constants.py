@@ -57,7 +57,7 @@ NORM = 8
 
 # The termination test is called when the predicted reduction is under this part of its goal.
 BEFORE_TEST = 1e-3
-# How often it may find a better point before the run has stalled.
+# How often it may find a better point under noise, before cuts take over.
 FAILED_TESTS = 6
 # A smooth function is told from a kinked one over this step, and over its square.
 SMOOTH_STEP = 1e-2

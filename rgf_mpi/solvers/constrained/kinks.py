@@ -16,7 +16,7 @@ from rgf_mpi.numerics.queries import ask
 from rgf_mpi.numerics.requests import Asking, Request, relayed
 from rgf_mpi.numerics.termination import TerminationTest
 from rgf_mpi.solvers.constrained import constants as c
-from rgf_mpi.solvers.constrained.master import Master
+from rgf_mpi.solvers.constrained.master import Master, Step
 from rgf_mpi.solvers.constrained.subproblem import Kind, Subproblem, beyond
 from rgf_mpi.solvers.constrained.summand import ConstrainedSummand as Agents
 
@@ -68,14 +68,20 @@ class OwnCuts(Stored):
         if not self._merit - step.lowest > self._aim / 2 or has_stalled:
             proof = yield from master.step(kind._replace(is_proof=True))
             bound = yield from self._bound(proof.lowest)
-            is_held = (
-                master.radius < c.COST_EXTENT and proof.lowest - bound.lowest > self._merit - proof.lowest
-            )
+            # The trust region holds the bound back, if most of the gap lies beyond it.
+            within, beyond_it = self._merit - proof.lowest, proof.lowest - bound.lowest
+            is_held = master.radius < c.COST_EXTENT and beyond_it > within
             if self._merit - bound.lowest <= self._aim or (has_stalled and not is_held):
                 return bound
             if is_held:
                 master.radius = min(master.radius * ORDER, c.COST_EXTENT)
             step = proof._replace(length=proof.length if kind.has_cost else master.radius)
+        yield from self._try(step, may_shrink=not has_stalled)
+        return None
+
+    def _try(self, step: Step, may_shrink: bool) -> Asking[None]:
+        """Cut at the step's end, and move there if it is better."""
+        master, kind = self._master, self._kind
         merit = kind.has_cost * master.value + master.penalty * master.distance
         height = float(np.nan_to_num(max(merit - step.lowest, self._aim), posinf=master.size))
         length = max(step.length, min(height / master.penalty, master.radius))
@@ -89,9 +95,8 @@ class OwnCuts(Stored):
             yield from master.accept(step.x)
         if ratio > c.GOOD / 2:
             master.radius = max(master.radius, c.GROW * step.length)
-        elif not (has_stalled or (ratio > -1 and master.has_cut)):
+        elif may_shrink and not (ratio > -1 and master.has_cut):
             master.radius = max(c.SHRINK * master.radius, step.length / 2)
-        return None
 
     def _bound(self, lowest: float) -> Asking[Bound]:
         """Extend a bound within the trust region to all that the variables can reach."""

@@ -42,25 +42,9 @@ class Master(Stored):
     """The merit function is the cost plus the penalty times the violation."""
 
     SCHEMA: ClassVar = {
-        **{
-            key: key
-            for key in ("x", "value", "shares", "violation", "distance", "first", "scales", "size", "error")
-        },
-        **{
-            key: key
-            for key in (
-                "local",
-                "is_noisy",
-                "has_cut",
-                "has_convex_constraints",
-                "feasible",
-                "radius",
-                "penalty",
-                "multiplier",
-                "prices",
-                "pulls",
-            )
-        },
+        **{key: key for key in ("x", "value", "first", "shares", "violation", "distance", "feasible")},
+        **{key: key for key in ("scales", "size", "error", "local", "is_noisy", "has_convex_constraints")},
+        **{key: key for key in ("radius", "penalty", "multiplier", "prices", "pulls", "has_cut")},
         **{key: f"_{key}" for key in ("share_sizes", "share_magnitudes", "normal", "expected")},
     }
 
@@ -71,14 +55,15 @@ class Master(Stored):
         self._share_sizes = self.shares + inf
         # The parts of the Lagrangian's gradient that come from a projection's set, and from limits on x.
         self._normal = self.pulls = np.zeros_like(self.x)
-        # The cost at the start.
-        self.first = nan
+        # The cost at the start. For the others, see Values.
+        self.first, self.violation, self.distance = nan, 0.0, 0.0
         # See Description.
         self.size, self.error, self.local = 1.0, 0.0, np.zeros(2)
         self.is_noisy = self.has_convex_constraints = False
         # The trust region's radius in scales, and the largest multiplier, which the penalty must exceed.
-        self.radius, self.multiplier, self.violation, self.penalty = c.FIRST_RADIUS, 0.0, 0.0, 0.0
-        self.distance, self.has_cut = 0.0, False
+        self.radius, self.multiplier, self.penalty = c.FIRST_RADIUS, 0.0, 0.0
+        # Whether all agents have taken their last cut.
+        self.has_cut = False
         # The last predicted reduction, which says how near to start the next subproblem.
         self._expected = inf
 
@@ -176,60 +161,64 @@ class Master(Stored):
         is_in, nearness = np.zeros(len(shares), bool), np.maximum(room.low, -room.high)
         nearness[np.abs(self.prices) * coupling.sizes > self.size / FAR] = inf
         while True:
-            is_in[np.argsort(-np.where(is_in, -inf, nearness), kind="stable")[: max(count, is_in.sum())]] = (
-                True
-            )
+            nearest = np.argsort(np.where(is_in, inf, -nearness), kind="stable")
+            is_in[nearest[: max(count, is_in.sum())]] = True
             step = yield from self._solved(kind, shares, is_in)
             nearness = coupling.distances(step.shares) * ~is_in
             if not nearness.any() or step.violation_reduction > c.PROGRESS * self.violation > 0:
                 return step
 
-    def _solved(self, kind: Kind, origin: Array, is_in: "np.ndarray") -> Asking[Step]:
-        """Agent 0's block has the limits of x, and a variable for the change in each sum of shares."""
-        shared, count, scales, coupling = len(self.x), int(is_in.sum()), self.scales, self.coupling
-        bounds, unit = Limits(self.feasible.lower, self.feasible.upper), self.penalty / c.PENALTY_MARGIN
-        normals, room = half_spaces(self.feasible, self.x, scales, self.radius)
-        limited = Limits(*np.array(coupling.room(origin))[:, is_in])
-        room = limited.joined(trust_region(bounds, self.x, scales, self.radius)).joined(room)
-        eye, hessian = np.eye(shared + count), np.zeros((shared, shared))
+    def _own_block(self, hessian: Array, normals: Array, limits: Limits) -> qp.Quadratic:
+        """It has the limits of x, and a variable for the change in each sum of shares."""
+        shared, count = len(self.x), len(limits.low) - len(self.x) - len(normals)
+        eye, unit = np.eye(shared + count), self.penalty / c.PENALTY_MARGIN
         rows = np.vstack([eye[shared:], eye[:shared], normals @ eye[:shared]])
         weights = np.where(np.arange(len(rows)) < count, c.PENALTY_MARGIN, c.BOUND_WEIGHT)
-        if not kind.by_cuts:
-            hessian = self._modification + convex(curvature(self.feasible, self.x, self._normal, scales))
-        scaled = np.pad(hessian * np.outer(scales, scales) / unit, (0, count))
-        prices = (self.prices * coupling.sizes)[is_in] / unit
-        guesses = np.concatenate([prices, self.pulls * scales / unit, np.zeros(len(normals))])
-        sides, own = coupling.sides(origin, self.prices * kind.has_cost, unit), qp.Block(shared)
+        scaled = np.pad(hessian * np.outer(self.scales, self.scales) / unit, (0, count))
+        return qp.Quadratic(scaled, np.zeros(len(eye)), -eye[shared:], rows, limits, weights)
+
+    def _solution(self, own: qp.Block, quadratic: qp.Quadratic, setting: Setting) -> Asking[qp.Solution]:
+        """own is loaded with the quadratic."""
 
         def with_own(request: Request) -> Asking[Array]:
             return answer(request, own) + (yield request)
 
+        posed, kind = (yield from ask(Subproblem.pose, setting)), setting.kind
+        if not (posed.products or len(quadratic.shares)):
+            # The agents' blocks have no rows, so that sum says all, and no further round is needed.
+            hessian = quadratic.hessian + posed.matrix / self.radius
+            own.load(quadratic._replace(hessian=hessian, gradient=-posed.right), qp.Start(self.radius))
+            return answered(qp.solve(own.advance(0.0)), lambda request: answer(request, own))
         accuracy = 0.0 if kind.is_proof else c.CUTS_ACCURACY if kind.by_cuts else c.QP_ACCURACY
         # Newton's method keeps its pace if the subproblem's error is of second order.
-        forcing = inf if kind.by_cuts else self.radius * unit / self.size
+        forcing = inf if kind.by_cuts else self.radius * (self.penalty / c.PENALTY_MARGIN) / self.size
+        newton = qp.Newton(*map(add, own.advance(0.0), posed))
+        return (yield from relayed(qp.solve(newton, accuracy, forcing), with_own))
+
+    def _solved(self, kind: Kind, origin: Array, is_in: "np.ndarray") -> Asking[Step]:
+        """Start from the last multipliers; and if that fails, afresh."""
+        shared, count, scales, coupling = len(self.x), int(is_in.sum()), self.scales, self.coupling
+        bounds, unit = Limits(self.feasible.lower, self.feasible.upper), self.penalty / c.PENALTY_MARGIN
+        normals, room = half_spaces(self.feasible, self.x, scales, self.radius)
+        room = trust_region(bounds, self.x, scales, self.radius).joined(room)
+        hessian = np.zeros((shared, shared))
+        if not kind.by_cuts:
+            hessian = self._modification + convex(curvature(self.feasible, self.x, self._normal, scales))
+        quadratic = self._own_block(
+            hessian, normals, Limits(*np.array(coupling.room(origin))[:, is_in]).joined(room)
+        )
+        prices, own = (self.prices * coupling.sizes)[is_in] / unit, qp.Block(shared)
+        guesses = np.concatenate([prices, self.pulls * scales / unit, np.zeros(len(normals))])
+        limits = coupling.sizes * is_in, coupling.sides(origin, self.prices * kind.has_cost, unit)
         near = max(self._expected, self.penalty * self.violation) / unit
-        for gap in (near, inf)[kind.is_proof or not 0 < near < inf :]:
-            quadratic = qp.Quadratic(scaled, np.zeros(len(eye)), -eye[shared:], rows, room, weights)
+        for gap in (near, inf) if 0 < near < inf and not kind.is_proof else (inf,):
             own.load(quadratic, qp.Start(self.radius, gap, guesses, prices))
-            setting = Setting(
-                kind, self.radius, self.penalty, gap, coupling.sizes * is_in, sides, self.has_cut
-            )
-            posed = yield from ask(Subproblem.pose, setting)
-            if posed.products or count:
-                newton = qp.Newton(*map(add, own.advance(0.0), posed))
-                end = yield from relayed(qp.solve(newton, accuracy, forcing), with_own)
-            else:
-                # The agents' blocks have no rows, so that sum says all, and no further round is needed.
-                whole = quadratic._replace(hessian=scaled + posed.matrix / self.radius, gradient=-posed.right)
-                own.load(whole, qp.Start(self.radius))
-                end = answered(qp.solve(own.advance(0.0)), lambda request: answer(request, own))
-            if end.gap < inf:
+            setting = Setting(kind, self.radius, self.penalty, gap, *limits, self.has_cut)
+            if (end := (yield from self._solution(own, quadratic, setting))).gap < inf:
                 break
         own.move(end.length)
-        x, (prices, pulls, pushes) = (
-            bounds.nearest(self.x + own.step[:shared] * scales),
-            np.split(own.multipliers * unit, [count, count + shared]),
-        )
+        x = bounds.nearest(self.x + own.step[:shared] * scales)
+        prices, pulls, pushes = np.split(own.multipliers * unit, [count, count + shared])
         self.prices, moved = np.nan_to_num(spread(is_in, prices)) / coupling.sizes, x - self.x
         self.pulls, self._normal = pulls / scales, pushes @ normals / scales
         sums = yield from ask(Subproblem.assess, end.length, x, self.prices, kind)
