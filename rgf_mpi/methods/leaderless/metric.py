@@ -13,7 +13,7 @@ from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
 from rgf_mpi.methods.leaderless import constants as c
 from rgf_mpi.methods.leaderless.stencil import Stencil
-from rgf_mpi.numerics.constants import DENSE_LIMIT, TINY
+from rgf_mpi.numerics.constants import DENSE_LIMIT, ORDER, TINY
 from rgf_mpi.numerics.metric import Axes, radii
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.scaling import scales
@@ -62,6 +62,8 @@ class Metric(Stored):
         downhill = np.where(stencil.slopes(gradient) < 0, *stencil.room) * np.sqrt(squares)
         slopes, curvatures = np.abs(stencil.slopes(gradient)), np.abs(curvatures)
         is_curved, is_flat = curvatures > least, np.maximum(slopes, curvatures) <= least
+        # At a jump, only one end of an axis differs from x.
+        both_differ = is_curved & (np.abs(curvatures / 2 - slopes) > curvatures / ORDER)
         slopes, curvatures = slopes / np.sqrt(squares), np.maximum(curvatures, least) / squares
         newton = np.minimum(np.minimum(slopes / curvatures, downhill), most * c.STEP)
         level = np.maximum(slopes @ newton / c.STEP**2, 2 * least)
@@ -72,7 +74,7 @@ class Metric(Stored):
         if norm(newton) < min(2 * self.newton, 1.0) and not (is_flat | is_smooth).any():
             factors /= factors.max()
         # Probes that have shrunk and rise as before have stepped over all that their variable does.
-        factors = np.where(is_curved & (curvatures > 2 * self.convex), most**-2, factors)
+        factors = np.where(both_differ & (curvatures > 2 * self.convex), most**-2, factors)
         self.convex = np.where(factors < 1, factors * curvatures, np.inf)
         self.newton, self.calibrations = float(norm(newton)) + TINY, self.calibrations - 1
         # An axis along which nothing has changed in any round gets its first length back.
