@@ -87,12 +87,10 @@ def test_local_variables_follow_as_in_the_pooled_regression(world, rows):
 
 @pytest.mark.slow
 def test_a_constraint_bends_one_profile_and_ends_another(world):
-    limits = LinearConstraint([[1, 1, 0], [0, 0, 1]], -np.inf, [11, 5.5]) if world.rank == 1 else None
-    result = minimize(
-        lambda x: np.sum((x - 5) ** 2) / 2 / world.size, [4, 3, 2], constraints=limits, **PROFILE
-    )
+    limits = LinearConstraint([[1, 1, 0], [0, 0, 1]], -np.inf, [1, 0.5]) if world.rank == 1 else None
+    result = minimize(lambda x: x @ x / 2 / world.size, [0.3, -1, 0.2], constraints=limits, **PROFILE)
     bent = ends_of(lambda t: (t**2 + min(1 - t, 0) ** 2) / 2, 0, -9, 9)
-    assert result.intervals - 5 == pytest.approx(np.array([bent, bent, [bent[0], 0.5]]), abs=1e-4)
+    assert result.intervals == pytest.approx(np.array([bent, bent, [bent[0], 0.5]]), abs=1e-4)
     assert result.message.count("limits") == result.message.count("What limits x[2] from above") == 1
 
 
