@@ -87,7 +87,8 @@ class Descent(Solver):
         return outcome.termination
 
     def learned(self) -> dict[str, Array]:
-        return {} if self.is_fresh else {"axes": self.axes if self.axes.ndim == 2 else self._probe_axes()}
+        axes = self.axes if self.axes.ndim == 2 else self._probe_axes()
+        return {} if self.is_fresh else {"axes": axes, "typical": np.array(self.test.typical)}
 
     def _probe_axes(self) -> Array:
         """The metric's matrix, or its diagonal part."""
@@ -136,7 +137,9 @@ class Descent(Solver):
         if not np.isfinite(self.value):
             yield from self._find_a_value()
             is_at_the_guess = self.problem.guess is not None and (yield from self._look_back())
-        here = self._known._replace(x0=self.x)
+        here = self._known._replace(
+            x0=self.x, typical=self.problem.learned.get("typical", self._known.typical)
+        )
         self.gradient, typical = yield from first_gradient(here, self.value, self.test.noise)
         self.test.noise.sensitivity = float(np.abs(self.gradient) @ np.abs(self.x))
         sizes = scales(here._replace(typical=typical), self.x)
