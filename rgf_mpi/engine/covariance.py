@@ -110,7 +110,7 @@ def add_covariance(team: Team, sums: SecureSum, plan: Plan, problem: LocalProble
             found = _without_errors(len(x), z, _NO_BUDGET.format(plan.evaluations_for_covariance))
     (stderr, own_stderr), defects = np.split(found.errors.stderr, [len(x)]), found.errors.defects[: len(x)]
     # Symmetric on the scale that is searched, so on a log scale an interval stays above 0.
-    reach = stderr * team.broadcast(None if team.rank else _quantile(found.freedom))
+    reach = stderr * team.broadcast(None if team.rank else quantile_of(found.freedom))
     intervals = parameters.external(plan.problem(x).clip(x + found.step + np.array([-reach, reach]))).T
     # The delta method.
     slopes = parameters.derivative(x)
@@ -174,7 +174,7 @@ def _without_errors(dim: int, z: Array, why: str, defect: str = "") -> _Found:
     return _Found(Errors(np.full((dim, dim), nan), nan * z, [str(defect)] * len(z)), why)
 
 
-def _quantile(freedom: Array | float) -> Array:
+def quantile_of(freedom: Array | float) -> Array:
     from scipy.special import stdtrit
 
     return np.atleast_1d(stdtrit(freedom, _QUANTILE))

@@ -15,6 +15,7 @@ from rgf_mpi.core.term import Own, Wrapped
 from rgf_mpi.core.types import Array
 from rgf_mpi.engine import collective
 from rgf_mpi.engine.choose import solver_parts
+from rgf_mpi.engine.covariance import quantile_of
 from rgf_mpi.engine.ending import Ending
 from rgf_mpi.engine.plan import Plan
 from rgf_mpi.mpi.ending import say
@@ -159,12 +160,6 @@ class _Profile:
         return x[j] + sign * min(far, reach), _UNCONFIRMED
 
 
-def _quantile(freedom: int | None) -> float:
-    from scipy.special import stdtrit
-
-    return float(stdtrit(freedom or inf, 0.975))
-
-
 def add_profiles(
     team: Team, sums: SecureSum, plan: Plan, show: Callable[..., None] | None, ending: Ending
 ) -> None:
@@ -173,7 +168,7 @@ def add_profiles(
     if not estimates["unit"] or not (answer and answer.cost is not None):
         return
     team.position, freedom = "while finding the profile intervals", estimates["freedom"]
-    quantile = team.broadcast(None if team.rank else _quantile(freedom))
+    quantile = team.broadcast(None if team.rank else float(quantile_of(freedom or inf)[0]))
     rise = quantile**2 * estimates["unit"]
     profile, ends = _Profile(team, sums, plan, ending, rise), np.full((len(answer.x), 2), nan)
     named, due = defaultdict[str, list[str]](list), monotonic() + _PAUSE
