@@ -95,9 +95,8 @@ class OwnParts:
         problem = self._plan.problem(z[: term.shared])._replace(
             max_evals=self._plan.max_evals or inf, mu=None
         )
-        summand = ConstrainedSummand(
-            Wrapped(term, evaluate, start=z, at_start=without_cost(outputs)), problem
-        )
+        known = {"start": z, "at_start": without_cost(outputs), "matrix": np.vstack([0 * z, term.matrix[1:]])}
+        summand = ConstrainedSummand(Wrapped(term, evaluate, **known), problem)
         asking = collective.solved(FeasibilitySolver(problem, term.coupling))
         return collective.run(
             self._team, asking, lambda one: self._sums.total(summand.reply(one)), Termination

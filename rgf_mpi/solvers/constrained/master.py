@@ -45,7 +45,7 @@ class Master(Stored):
         **{key: key for key in ("x", "value", "first", "shares", "violation", "distance", "feasible")},
         **{key: key for key in ("scales", "size", "error", "local", "is_noisy", "has_convex_constraints")},
         **{key: key for key in ("radius", "penalty", "multiplier", "prices", "pulls", "has_cut")},
-        **{key: f"_{key}" for key in ("share_sizes", "share_magnitudes", "normal", "expected")},
+        **{key: f"_{key}" for key in ("share_sizes", "share_magnitudes", "normal", "expected", "is_ahead")},
     }
 
     def __init__(self, problem: Problem, coupling: Limits) -> None:
@@ -64,6 +64,8 @@ class Master(Stored):
         self.radius, self.multiplier, self.penalty = c.FIRST_RADIUS, 0.0, 0.0
         # Whether all agents have taken their last cut.
         self.has_cut = False
+        # Whether the agents have yet to move to x.
+        self._is_ahead = False
         # The last predicted reduction, which says how near to start the next subproblem.
         self._expected = inf
 
@@ -96,7 +98,8 @@ class Master(Stored):
         """Have the agents model their functions at x, at scales that suit them. Return whether all could."""
         for _ in range(MOST_TRIES):
             sizes = self.coupling.sizes * (1 + self.coupling.distances(self.shares))
-            survey = yield from ask(Agents.differentiate, level, sizes)
+            accepts, self._is_ahead = self._is_ahead, False
+            survey = yield from ask(Agents.differentiate, level, sizes, accepts)
             if isnan(survey.cost):
                 return False
             cost = float(np.fmax(survey.cost, abs(self.first - self.value)))
@@ -132,6 +135,11 @@ class Master(Stored):
         """Move to the point last tried."""
         self.x = x
         self._take((yield from ask(Agents.accept)))
+
+    def go_ahead(self, x: Array, values: Values) -> None:
+        """The same, if linearise comes next. The agents then move in its first round."""
+        self.x, self._is_ahead = x, True
+        self._take(values)
 
     def _take(self, values: Values) -> None:
         self.note(values.cost)

@@ -42,7 +42,7 @@ class Model(Stored):
         self._term, self._evaluate, self._shared = term, evaluate, shared
         self.problem = Problem(term.start, *term.bounds, mu=shared.mu, logs=shared.logs)
         self.z, self.values, self.scales = term.start, term.at_start, first_guess(self.problem)
-        self.is_exact = np.isfinite(term.matrix).all(axis=1) & (np.arange(term.functions) > 0)
+        self.is_exact = np.asarray(np.isfinite(term.matrix).all(axis=1))
         # A row for each function: its first and second derivatives along the axes, and its steeper side.
         self.jacobian, self.jacobian_error, self.diagonal, self.slopes = np.zeros((4, *term.matrix.shape))
         # The standard deviation of each function, relative to its magnitude.
@@ -142,7 +142,7 @@ class Model(Stored):
         for _ in range(REFINEMENTS):
             is_hidden = self.slopes * np.abs(steps) <= self.errors[:, None]
             is_flat = is_hidden.all(axis=1) & is_violated & ~self.is_exact
-            is_wanted = is_hidden[~self.is_exact].all(axis=0) | is_flat.any()
+            is_wanted = is_hidden[~self.is_exact].all(axis=0) & ~self.is_exact[0] | is_flat.any()
             # Long steps would leave a projection's set.
             is_wanted[: term.shared] &= self._shared.project is None
             longer = stencil(self.problem, self.z, c.RESCALING * steps)

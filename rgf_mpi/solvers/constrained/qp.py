@@ -210,7 +210,10 @@ def _solved(matrix: Array, right: Array) -> Array:
     # A stiff row can round the rest of the matrix away, and leave it singular.
     matrix = matrix.copy()
     matrix.flat[:: len(matrix) + 1] *= 1 + SIGNIFICANT * ROUNDING
-    return np.asarray(np.linalg.solve(matrix, right), np.float64)
+    try:
+        return np.asarray(np.linalg.solve(matrix, right), np.float64)
+    except np.linalg.LinAlgError:
+        return np.asarray(np.linalg.pinv(np.nan_to_num(matrix)) @ right)
 
 
 def solve(newton: Newton, accuracy: float = 0.0, forcing: float = np.inf) -> Asking[Solution]:

@@ -112,7 +112,8 @@ class ConstrainedSolver(Solver):
             if master.actual(values) >= wanted:
                 if master.actual(values) >= c.GOOD * master.predicted(step):
                     master.radius = max(c.GROW * step.length, master.radius)
-                yield from self._accept(x, step.length)
+                self._previous = master.x, step.length
+                master.go_ahead(x, values)
                 return None
             master.radius = c.SHRINK * step.length
             if master.radius < c.SMALLEST_RADIUS:
@@ -132,8 +133,8 @@ class ConstrainedSolver(Solver):
             if not isnan((yield from ask(Agents.try_point, x, 0)).cost):
                 return (yield from master.accept(x))
 
-    def _accept(self, x: Array, length: float = 1.0) -> Asking[None]:
-        self._previous = self._master.x, length
+    def _accept(self, x: Array) -> Asking[None]:
+        self._previous = self._master.x, 1.0
         yield from self._master.accept(x)
 
     def _go_back(self) -> Asking[Termination | None]:

@@ -134,7 +134,9 @@ class ConstrainedSummand(Summand):
         )
 
     @query
-    def differentiate(self, level: int, share_sizes: Array) -> Survey:
+    def differentiate(self, level: int, share_sizes: Array, accepts: bool) -> Survey:
+        if accepts:
+            self.accept()
         model, term, before = self.model, self.term, self.model.state()
         model.measure(level)
         excess = np.abs(np.array(term.constraints) - model.values[term.constraint_rows]).min(axis=0)
