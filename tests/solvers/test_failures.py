@@ -120,7 +120,7 @@ def test_a_step_to_a_point_without_derivatives_is_taken_back():
         return (x[0] - 5) ** 2
 
     agent = {"cost": cost, "constraints": NonlinearConstraint(np.sum, 0, 4)}
-    end, z, _ = in_one_process(Problem("", np.ones(1), [agent], 1), avoids=True)
+    end, z, _ = in_one_process(Problem("", np.full(1, 0.5), [agent], 1), avoids=True)
     assert 0 < abs(near[1] - near[0]) < 1e-6
     assert (end.status, z) == ("converged", pytest.approx([4]))
 
