@@ -117,6 +117,9 @@ class Bridge(Stored):
             self._send_a_part()
         if news[0] == _REQUEST:
             self._words, self.request = rest, Request.decode(rest)
+            # A reply that the budget need not be checked for can leave a step sooner.
+            if not self.evaluations:
+                self.reply()
         return None
 
     def _announce(self, solver: Solver) -> None:
