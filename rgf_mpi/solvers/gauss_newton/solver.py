@@ -72,7 +72,7 @@ class GaussNewton(Solver):
         self._radius, self._nugget = 1.0, float(problem.learned.get("nugget", ROUNDING))
         # Whether the last step was poor, and whether differences have been taken since.
         self._is_doubted = self._is_fresh = False
-        # Whether some variable had no effect at the start, so that its scale is measured after a step.
+        # Whether some variable had no effect at the start, so that its scale is measured once x moves.
         self._is_blind = False
         self._is_free = problem.lower < problem.upper
 
@@ -80,6 +80,9 @@ class GaussNewton(Solver):
         if not self.value < np.inf:
             yield from self._start()
             return None
+        if self._is_blind and self.value < self._start_value:
+            self._is_blind = False
+            yield from self._measure(np.isnan(self._test.typical))
         self._scaling.follow(self.problem._replace(typical=self._test.typical), self.x, self.value)
         model, size = (yield from self._fit()), self._scaling.size
         step = model.step(self._feasible_step, size, self._radius)
@@ -96,9 +99,6 @@ class GaussNewton(Solver):
             return (yield from self._confirm(model))
         else:
             yield from self._try(step, length, predicted, stale.any())
-            if self._is_blind and not self._is_doubted:
-                self._is_blind = False
-                yield from self._measure(np.isnan(self._test.typical))
         return None
 
     def learned(self) -> dict[str, Array]:
