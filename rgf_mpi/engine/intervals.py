@@ -157,6 +157,9 @@ class _Profile:
                 return x[j] + sign * near, _BROKEN
             distance = min(distance + step, _GROWTH * near if far == inf else inf)
             distance = distance if near <= distance < far else (near + far) / 2
+            if fit.root == inf and not near:
+                # Often a constraint binds at the answer itself, which bisection would take long to find.
+                distance = _EDGE * shortest / 2
         return x[j] + sign * min(far, reach), _UNCONFIRMED
 
 
