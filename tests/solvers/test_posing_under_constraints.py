@@ -113,6 +113,18 @@ def test_sets_that_do_not_meet_are_shown_not_to(first):
     assert solve([0, 1], *agents)[0].status == "infeasible"
 
 
+@pytest.mark.parametrize(
+    ("share", "status"),
+    [
+        (LinearConstraint([[1]], 3), "infeasible"),
+        (NonlinearConstraint(lambda x, u: 0 * u, 3, inf), "stalled"),
+    ],
+)
+def test_a_flat_sum_is_evidence_only_if_its_matrix_is_given(share, status):
+    agent = {"cost": lambda x, u: u @ u, "local": [1.0], "local_bounds": [(1, 1)], "coupling": share}
+    assert solve([], agent, agent)[0].status == status
+
+
 def test_a_quantile_regression_under_constraints_has_the_linear_programs_minimum():
     rng = np.random.default_rng(0)
     a, b, limits = rng.normal(size=(2, 10, 3)), rng.normal(size=(2, 10)), rng.normal(size=(2, 3))

@@ -102,14 +102,15 @@ class OwnCuts(Stored):
         """Extend a bound within the trust region to all that the variables can reach."""
         master, has_cost = self._master, self._kind.has_cost
         extent = c.COST_EXTENT if has_cost else c.VIOLATION_EXTENT
-        doubt = yield from ask(Subproblem.doubt, self._kind, master.radius, extent)
+        doubt = yield from ask(
+            Subproblem.doubt, self._kind, master.radius, extent, master.coupling.are_flat * 1.0
+        )
         bounds = Limits(master.feasible.lower, master.feasible.upper)
         lower = doubt.lower + beyond(
             bounds, master.x, master.scales, master.radius, extent, master.pulls, doubt.slopes
         )
         # A gradient of 0 is no evidence that a violation is at its least.
-        is_unmet = master.coupling.distances(master.shares) > 0
-        if not has_cost and (isnan(doubt.sloped) or master.coupling.are_flat[is_unmet].any()):
+        if not has_cost and isnan(doubt.sloped):
             lower = inf
         return Bound(float(np.nan_to_num(lowest - lower, nan=-inf, neginf=-inf)), not isnan(doubt.convex))
 

@@ -210,7 +210,7 @@ class Subproblem(Stored):
         return np.append(kind.has_cost, np.abs(self.weights[1:]))
 
     @query
-    def doubt(self, kind: Kind, radius: float, extent: float) -> Doubt:
+    def doubt(self, kind: Kind, radius: float, extent: float, flat_sums: Array) -> Doubt:
         """After a proof, whose bound is to hold over that many scales."""
         model, weights, shared = self._model, self._weights(kind), self._term.shared
         slopes = (weights * ~self._cut) @ model.jacobian_error
@@ -223,8 +223,8 @@ class Subproblem(Stored):
         for k in np.flatnonzero(self._cut):
             gradients[k] = bundle.gradients[bundle.multipliers[:, k].argmax(), k]
         is_flat = matters & ~model.is_exact & (np.abs(gradients) <= model.jacobian_error).all(axis=1)
-        # An agent may take no part in the coupling.
-        is_flat[self._term.share_rows] &= model.sizes[self._term.share_rows] > 0
+        # An agent may take no part in a sum, if others do.
+        is_flat[self._term.share_rows] &= (model.sizes[self._term.share_rows] > 0) | (flat_sums > 0)
         return Doubt(
             float(lower) if len(self.bundle.points) or not (matters & ~model.is_exact).any() else nan,
             slopes[:shared],
