@@ -66,7 +66,7 @@ COMMANDS = {
         "published.py nist --solvers residuals coordinated least_squares",
         "noise_floor.py",
     ),
-    "fitting": scripts("standard_errors.py", "residuals.py"),
+    "fitting": scripts("standard_errors.py", "coverage_of_intervals.py", "residuals.py"),
     "refitting": ["mpiexec -n 3 python benchmarks/refits.py 100"],
     "constraints": scripts(
         *(f"constraints.py {part}" for part in ("peers", "rgf", "agents", "epidemic", "honesty")),
