@@ -36,6 +36,7 @@ RUNS = {
 RUNS[3] = (3, {name: RUNS[2][1][name] for name in ("automatic", "coordinated", "lossy")})
 RUNS[4] = (3, {"leaderless": (f"{RING} --leaderless", 1e-10), "handed-over": (RING, 1e-10)})
 RUNS[5] = (3, {"handed-over": (RING, 1e-10), "coordinated": (f"{RING} --method coordinated", 1e-10)})
+RUNS[6] = RUNS[5]
 # One job resumes them all: first without a further step, and then to the end.
 RESUME = """
 import json, shutil, sys

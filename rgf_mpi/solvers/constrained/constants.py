@@ -45,9 +45,9 @@ COST_EXTENT, VIOLATION_EXTENT = 1e2, 1e12
 
 # Bounds are rows like the others in the QP, with a weight that no other force can reach.
 BOUND_WEIGHT = 1e8
-# Rounding makes redundant constraints slightly inconsistent, and this keeps their multipliers finite
+# This keeps the multipliers of redundant constraints finite, and the steps along flat directions
 # (Friedlander and Orban, 2012).
-DUAL_REGULARISATION = 1e-10
+REGULARISATION = 1e-10
 # The QP is solved at this duality gap. Mehrotra's method takes 10 to 20 iterations.
 QP_GAP, QP_ITERATIONS = 1e-15, 60
 # Or at this part of its reduction. On cuts, a point well inside the level set is better than the lowest.

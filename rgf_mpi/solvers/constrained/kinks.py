@@ -102,9 +102,8 @@ class OwnCuts(Stored):
         """Extend a bound within the trust region to all that the variables can reach."""
         master, has_cost = self._master, self._kind.has_cost
         extent = c.COST_EXTENT if has_cost else c.VIOLATION_EXTENT
-        doubt = yield from ask(
-            Subproblem.doubt, self._kind, master.radius, extent, master.coupling.are_flat * 1.0
-        )
+        are_flat = master.coupling.are_flat.astype(np.float64)
+        doubt = yield from ask(Subproblem.doubt, self._kind, master.radius, extent, are_flat)
         bounds = Limits(master.feasible.lower, master.feasible.upper)
         lower = doubt.lower + beyond(
             bounds, master.x, master.scales, master.radius, extent, master.pulls, doubt.slopes

@@ -152,8 +152,9 @@ class Block(Stored):
         self.move(length)
         primal, (slack, excess, multiplier, rest) = self._primal, self._positive
         (matrix, gradient, rows, limits, *_), public = self._data, self._prices.stop
-        stiffness = 1 / (slack / multiplier + excess / rest + c.DUAL_REGULARISATION)
+        stiffness = 1 / (slack / multiplier + excess / rest + c.REGULARISATION)
         whole = matrix + (rows.T * stiffness) @ rows
+        whole.flat[public * (len(whole) + 1) :: len(whole) + 1] += c.REGULARISATION
         own, border = whole[public:, public:], whole[public:, :public]
         response = _solved(own, border)
         slope = matrix @ primal + gradient
