@@ -30,6 +30,8 @@ _MORE_FOR_PENALTIES = 10
 _TRIES_AT_THE_ANSWER = 10
 # With a given step size, the share of max_evals that is kept to find out whether the constraints meet.
 _KEPT_FOR_FEASIBILITY = 0.02
+# And the evaluations for each parameter that are kept for the covariance of residuals.
+_FOR_A_GIVEN_FIT = 6
 
 
 @dataclass(eq=False, repr=False, frozen=True, kw_only=True)
@@ -99,6 +101,9 @@ class Plan(Settings):
     def set_aside(self) -> int:
         """The evaluations of max_evals that are kept for the finish."""
         wanted = self.evaluations_for_covariance if self.covariance else 0
+        if wanted and self.returns == "residuals" and not self.is_automatic:
+            # This sets the length of a run with a given step size, whose values must not change.
+            wanted = _FOR_A_GIVEN_FIT * len(self.x0) + 1
         return self.tries_for_fun + min(wanted, (self.max_evals or 0) // 2)
 
     def allows(self, **changes: Any) -> bool:

@@ -103,6 +103,14 @@ def test_a_likelihood_after_the_papers_method_with_masks(world):
     np.testing.assert_allclose(result.covariance, exact, rtol=2e-3)
 
 
+def test_a_given_step_sets_aside_six_evaluations_a_parameter_and_one_for_the_errors_of_residuals(world):
+    y = np.arange(4.0) + world.rank
+    options = {"returns": "residuals", "step_size": 0.01, "seed": 1}
+    result = minimize(lambda x: x[0] - y, [0.0], covariance=True, max_evals=107, **options)
+    assert result.x.tolist() == minimize(lambda x: x[0] - y, [0.0], max_evals=100, **options).x.tolist()
+    assert np.isfinite(result.stderr).all()
+
+
 def test_a_cost_that_raises_beside_the_answer_does_not_lose_it(world):
     def cost(x):
         if x[1] > 1 and world.rank == 1:
