@@ -16,7 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 # Development has looked at no seed from here on. After tuning on these, move on to new ones.
-FRESH = "--first 2000000 --count 250"
+FRESH = "--first 7000000 --count 100"
 OTHER_FAMILIES = "penalty simplex ball nonnegative covariates ridge plateau posed posed_residuals"
 # Two cores can afford only some of the problems on the slow and the large graph.
 LEADERLESS = (
