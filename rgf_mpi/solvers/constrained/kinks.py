@@ -52,10 +52,9 @@ class OwnCuts(Stored):
     @property
     def _aim(self) -> float:
         """The gap at which to end."""
-        master = self._master
         if not self._kind.has_cost:
             return self._merit / FAR
-        return max(master.goal, PRECISION * abs(self._merit), ORDER * master.error)
+        return max(self._master.cuts_goal, PRECISION * abs(self._merit))
 
     def iterate(self) -> Asking[Bound | None]:
         """Take one cut, unless the bound is close enough or the cuts have stalled."""

@@ -84,6 +84,11 @@ class Master(Stored):
         return (self.problem.tol or DEFAULT_GOAL) * self.decrease
 
     @property
+    def cuts_goal(self) -> float:
+        """The same, as far as the digits of the cost allow."""
+        return max(self.goal, PRECISION * abs(self.value), ORDER * self.error)
+
+    @property
     def allowed(self) -> float:
         """The largest error of a success. Without tol, it may be what noise or rounding leaves."""
         blurred = min(FAR * self.error, NOISY_TOL * self.decrease)
@@ -199,9 +204,12 @@ class Master(Stored):
             return answered(qp.solve(own.advance(0.0)), lambda request: answer(request, own))
         accuracy = 0.0 if kind.is_proof else c.CUTS_ACCURACY if kind.by_cuts else c.QP_ACCURACY
         # Newton's method keeps its pace if the subproblem's error is of second order.
-        forcing = inf if kind.by_cuts else self.radius * (self.penalty / c.PENALTY_MARGIN) / self.size
+        unit = self.penalty / c.PENALTY_MARGIN
+        forcing = inf if kind.by_cuts else self.radius * unit / self.size
+        # A proof need not be sharper than its goal. Far beyond that, rounding can undo it.
+        enough = kind.is_proof * kind.has_cost * self.cuts_goal / unit / max(self.radius, 1.0) / ORDER
         newton = qp.Newton(*map(add, own.advance(0.0), posed))
-        return (yield from relayed(qp.solve(newton, accuracy, forcing), with_own))
+        return (yield from relayed(qp.solve(newton, accuracy, forcing, enough), with_own))
 
     def _solved(self, kind: Kind, origin: Array, is_in: "np.ndarray") -> Asking[Step]:
         """Start from the last multipliers; and if that fails, afresh."""

@@ -217,14 +217,17 @@ def _solved(matrix: Array, right: Array) -> Array:
         return np.asarray(np.linalg.pinv(np.nan_to_num(matrix)) @ right)
 
 
-def solve(newton: Newton, accuracy: float = 0.0, forcing: float = np.inf) -> Asking[Solution]:
+def solve(
+    newton: Newton, accuracy: float = 0.0, forcing: float = np.inf, enough: float = 0.0
+) -> Asking[Solution]:
     """Begin with the sum of the blocks' advance(0), and end when the gap is that part of the reduction.
 
-    forcing times the reduction replaces a larger accuracy. The result is in units of the radius.
+    forcing times the reduction replaces a larger accuracy. A gap of `enough` always is. It and the result are
+    in units of the radius.
     """
 
     def wanted(reduction: float) -> float:
-        return max(reduction * min(accuracy, forcing * reduction), c.QP_GAP) if reduction > 0 else c.QP_GAP
+        return max(reduction * min(accuracy, forcing * reduction) if reduction > 0 else 0.0, enough, c.QP_GAP)
 
     def along(path: Path) -> Solution:
         """A direction along which no step is allowed has an infinite gap."""
