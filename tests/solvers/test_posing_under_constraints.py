@@ -71,6 +71,14 @@ def test_a_large_demand_is_met_from_a_start_at_zero():
     assert (end.status, z) == ("converged", pytest.approx([4e5, 1e5, 0], abs=1e-3))
 
 
+@pytest.mark.parametrize("cost", [lambda u: abs(u[0] - 3), lambda u: np.hypot(u[0] - 3, 1)])
+def test_an_agent_moves_whose_tiny_start_shows_only_in_its_constraint(cost):
+    limit, coupling = NonlinearConstraint(lambda x, u: u, -inf, 2), LinearConstraint([[1]], ub=10)
+    agent = {"cost": lambda x, u: 10 + cost(u), "constraints": limit, "coupling": coupling}
+    end, z, _ = solve([], agent | {"local": [1e-12]}, agent | {"local": [0.5]})
+    assert (end.status, z) == ("converged", pytest.approx([2, 2]))
+
+
 def test_a_slack_may_start_next_to_zero():
     agent = {
         "cost": lambda x, u: 3 * u[0] + u[1],

@@ -101,8 +101,7 @@ class Model(Stored):
         if not self.is_calibrated:
             self._precision = np.full(len(self._precision), ROUNDING)
             self._measure_noise(self._differentiate(1))
-            if not len(z):
-                self._look_farther()
+            self._look_farther()
             z, taken, self._calibrated = self.z, 0 if self.is_noisy else 1, self.scales
         level = max(level, self.is_noisy)
         if (step := self.z - z).any() or level > taken:
@@ -135,14 +134,19 @@ class Model(Stored):
             self._precision = np.where((SIGNIFICANT * noise > least) & ~self.is_exact, precision, ROUNDING)
 
     def _look_farther(self) -> None:
-        """Take longer steps where a variable changes nothing, or nothing changes a violated constraint."""
+        """Take longer steps where a variable changes nothing, or nothing changes a violated constraint.
+
+        One that changes only constraints gets the steps of a start at 0, if those are longer.
+        """
         term, steps = self._term, self._steps(1) * np.where(self.z < 0, -1, 1)
         is_violated = np.zeros(term.functions, bool)
         is_violated[term.constraint_rows] = term.constraints.excess(self.values[term.constraint_rows]) != 0
-        for _ in range(REFINEMENTS):
+        for turn in range(REFINEMENTS):
             is_hidden = self.slopes * np.abs(steps) <= self.errors[:, None]
             is_flat = is_hidden.all(axis=1) & is_violated & ~self.is_exact
-            is_wanted = is_hidden[~self.is_exact].all(axis=0) & ~self.is_exact[0] | is_flat.any()
+            is_small = self.scales * c.RESCALING**turn < 1 / ORDER
+            is_silent = is_hidden[~self.is_exact].all(axis=0) | is_hidden[0] & is_small
+            is_wanted = is_silent & ~self.is_exact[0] | is_flat.any()
             # Long steps would leave a projection's set.
             is_wanted[: term.shared] &= self._shared.project is None
             longer = stencil(self.problem, self.z, c.RESCALING * steps)

@@ -31,16 +31,19 @@ def rescaled(problem: Problem, z: Array, last: Array, steep: Steepness, cost: fl
     """The first guess or the way come, unless the functions change too little or too much over that.
 
     cost is the size of the global cost, and merit also has the violations at their prices. A variable
-    that is not in the cost is measured by the constraints, and one that is in neither keeps its scale.
+    that is not in the cost keeps its scale, unless the constraints hardly change over that.
     """
 
     def reach(change: float, slopes: Array) -> Array:
         return np.asarray(1 / (slopes / change + np.sqrt(steep.curvature / change)))
 
     least, most = reach(cost, steep.cost), reach(merit, steep.lagrangian)
-    least = c.SHORTEST * np.where(least < np.inf, least, 1 / steep.constraints)
-    guess = np.maximum(first_guess(problem), np.abs(z - problem.x0))
-    wanted = np.where(least < np.inf, np.maximum(guess, least), last)
+    travelled = np.abs(z - problem.x0)
+    by_constraints = np.maximum(
+        np.nan_to_num(c.SHORTEST / steep.constraints, posinf=0), np.fmax(last, travelled)
+    )
+    guess = np.maximum(first_guess(problem), travelled)
+    wanted = np.where(least < np.inf, np.maximum(guess, c.SHORTEST * least), by_constraints)
     wanted = np.where(most > 0, np.minimum(wanted, most), wanted)
     wanted = np.clip(wanted, last / c.RESCALING, last * c.RESCALING)
     return first_guess(problem._replace(typical=wanted))
