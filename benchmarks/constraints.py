@@ -257,7 +257,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("part", choices=parts)
     parser.add_argument(
-        "--seed", type=int, default=300_000, help="the first; those below were used in development"
+        "--seed", type=int, default=700_000, help="the first; those below were used in development"
     )
     parser.add_argument("--count", type=int, default=500, help="of the problems in honesty and posed")
     flags = parser.parse_args()

@@ -108,7 +108,10 @@ def program(seed, loss=None, agents=None, family=None, m=None, kinds=None, chang
     peer = cvxpy.Problem(cvxpy.Minimize(sum(costs)), limits)
     # It warns where it reaches eight digits and not ten.
     with warnings.catch_warnings(action="ignore"):
-        peer.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        try:
+            peer.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+        except cvxpy.error.SolverError:
+            peer.solve("SCS", eps=1e-9)
     bounds = Bounds(-4, 4) if is_bounded and m else None
     problem = Problem(f"{seed}: {family}, {loss}, m {m}", np.zeros(m), own, peer.value, bounds)
     return problem, np.concatenate([one.value for one in variables])
