@@ -16,7 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 # Development has looked at no seed from here on. After tuning on these, move on to new ones.
-FRESH = "--first 7000000 --count 100"
+FRESH = "--first 7000000 --count 250"
 OTHER_FAMILIES = "penalty simplex ball nonnegative covariates ridge plateau posed posed_residuals"
 # Two cores can afford only some of the problems on the slow and the large graph.
 LEADERLESS = (
@@ -70,7 +70,7 @@ COMMANDS = {
     "refitting": ["mpiexec -n 3 python benchmarks/refits.py 100"],
     "constraints": scripts(
         *(f"constraints.py {part}" for part in ("peers", "rgf", "agents", "epidemic", "honesty")),
-        *(f"constraints.py {part}" for part in ("posed --count 1000", "horizon", "steps")),
+        *(f"constraints.py {part}" for part in ("posed --count 1000", "horizon --seed 800000", "steps")),
     ),
     "privacy": scripts("privacy.py", "privacy.py --recoveries", "privacy.py --audit"),
     "differential-privacy": scripts(

@@ -92,7 +92,9 @@ class Master(Stored):
     def allowed(self) -> float:
         """The largest error of a success. Without tol, it may be what noise or rounding leaves."""
         blurred = min(FAR * self.error, NOISY_TOL * self.decrease)
-        least = self.goal if self.problem.tol else max(DEFAULT_TOL * self.decrease, blurred)
+        # A start near the answer must not make that much stricter than it is from afar.
+        usual = DEFAULT_TOL * max(self.decrease, min(self.size, abs(self.value)) / ORDER)
+        least = self.goal if self.problem.tol else max(usual, blurred)
         return max(least, PRECISION * abs(self.value))
 
     def note(self, cost: float) -> None:
