@@ -123,7 +123,9 @@ class Model(Stored):
     def _measure_noise(self, nearby: Array) -> None:
         """So near z, only noise takes a function off its tangent. An exact one pays one evaluation."""
         least = CLEAR_OF_NOISE * ROUNDING * (self.magnitudes + self.sizes)
-        offsets = np.outer(LINE, any_direction(len(self.z)) * self._steps(0))
+        # A line that bends at a bound would make a kink look like noise.
+        whole = stencil(self.problem, self.z, LINE[-1] * any_direction(len(self.z)) * self._steps(0))
+        offsets = np.outer(LINE / LINE[-1], whole)
         # Noise passes for curvature in the sizes, and one value may understate it.
         if not (ORDER * np.abs(first := self.misses(offsets[1:2])) <= least).all():
             lines = np.vstack([np.zeros_like(first), first, self.misses(offsets[2:])]).T
