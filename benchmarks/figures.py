@@ -70,7 +70,10 @@ COMMANDS = {
     "refitting": ["mpiexec -n 3 python benchmarks/refits.py 100"],
     "constraints": scripts(
         *(f"constraints.py {part}" for part in ("peers", "rgf", "agents", "epidemic", "honesty")),
-        *(f"constraints.py {part}" for part in ("posed --count 1000", "horizon --seed 800000", "steps")),
+        *(
+            f"constraints.py {part}"
+            for part in ("posed --seed 900000 --count 1000", "horizon --seed 900000", "steps")
+        ),
     ),
     "privacy": scripts("privacy.py", "privacy.py --recoveries", "privacy.py --audit"),
     "differential-privacy": scripts(
