@@ -121,8 +121,12 @@ def _label_the_decades(axis: "Axis") -> None:
     axis.set_minor_formatter("")
 
 
-def count_axis(ax: "Axes", label: str, first: float, last: float) -> None:
-    """A logarithmic x axis that also has room for 0."""
+def count_axis(ax: "Axes", label: str, first: float, last: float, linear: bool = False) -> None:
+    """A logarithmic x axis that also has room for 0, unless it is to be linear."""
+    if linear:
+        ax.set(xlabel=label, xlim=(0, max(1.03 * last, 1)))
+        ax.locator_params("x", nbins=5, integer=True)
+        return
     ax.set_xscale("symlog", linthresh=1, linscale=0.3, subs=range(2, 10))
     ax.set(xlabel=label, xlim=(first if first < last / 100 else 0, max(1.15 * last, 1)))
     _label_the_decades(ax.xaxis)

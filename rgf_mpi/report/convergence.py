@@ -121,18 +121,16 @@ def convergence_figure(
         lines.append(draw_curve(optimality, curves[against], at_mean, color="#999999", linewidth=0.8))
         optimality.legend(lines, ["at θ̄", "at the mean of x, the answer"])
 
-    _finish_axes(consensus, optimality, [curves[against] for _, curves in shown], against, as_error)
-    return figure, notes
-
-
-def _finish_axes(
-    consensus: "Axes", optimality: "Axes", xs: list[Array], against: str, as_error: bool
-) -> None:
-    counts = np.concatenate(xs)
+    counts = np.concatenate([curves[against] for _, curves in shown])
     # The first step sends many bytes, so an axis from 0 would begin with empty decades.
     first = counts[counts > 0].min(initial=counts.max()) if against == "bytes" else counts.min()
     for ax in (consensus, optimality):
-        count_axis(ax, AGAINST[against], first, counts.max())
+        count_axis(ax, AGAINST[against], first, counts.max(), all(run.is_self_tuned for run, _ in shown))
+    _finish_error_axes(consensus, optimality, as_error)
+    return figure, notes
+
+
+def _finish_error_axes(consensus: "Axes", optimality: "Axes", as_error: bool) -> None:
     consensus.set_ylabel(CONSENSUS)
     optimality.set_ylabel(OPTIMALITY if as_error else "cost  F(θ̄)")
     if not as_error:

@@ -32,6 +32,8 @@ class Run:
         self.name, self.folder, self.optimum = name, folder, optimum
         self.agents, self.steps = int(record["agents"]), int(record["steps"])
         self.dim, self.method = int(settings["dim"]), str(settings["method"])
+        # Its error then falls geometrically, and not by a power of the step, which calls for a linear axis.
+        self.is_self_tuned = settings.get("step_size") == "auto"
         # NaN where the cost failed. None after --no-report. Older runs have no column of bytes.
         self.curves = None if curves is None else _columns(curves, CURVES + ("bytes",) * ("bytes" in curves))
         # None after a failure.

@@ -23,7 +23,9 @@ def styled():
         yield
 
 
-def a_run(name="a", optimum=2.0, method="rgf", folder=Path("nowhere"), dim=1, seconds=SECONDS, **curves):
+def a_run(
+    name="a", optimum=2.0, method="rgf", folder=Path("nowhere"), dim=1, seconds=SECONDS, step_size=1, **curves
+):
     usual = {
         "step": [0, 1, 2, 4],
         "evaluations": [6, 8, 10, 14],
@@ -35,7 +37,7 @@ def a_run(name="a", optimum=2.0, method="rgf", folder=Path("nowhere"), dim=1, se
         **dict.fromkeys(("status", "evaluations", "objective", "optimum", "consensus_error", "epsilon")),
         "agents": len(seconds["total"]),
         "steps": 4,
-        "settings": {"dim": dim, "method": method},
+        "settings": {"dim": dim, "method": method, "step_size": step_size},
         "curves": usual | curves,
         "seconds": seconds,
         "graph": {"name": "ring", "edges": [[0, 1], [1, 0]]},
@@ -53,6 +55,12 @@ def test_one_run_shows_both_errors_on_log_axes():
     assert_array_equal(drawn(consensus), [[NAN, 3, 2, 1]])
     assert_array_equal(drawn(optimality), [[8, 4, 2, 1], [8, 5, 3, 0.5]])
     assert (consensus.get_yscale(), optimality.get_yscale(), notes) == ("log", "log", [])
+
+
+def test_the_steps_are_on_a_linear_axis_only_if_all_runs_tuned_themselves():
+    tuned, given = a_run(step_size="auto"), a_run("b")
+    assert [ax.get_xscale() for ax in convergence_figure([tuned], "step")[0].axes] == ["linear"] * 2
+    assert [ax.get_xscale() for ax in convergence_figure([tuned, given], "step")[0].axes] == ["symlog"] * 2
 
 
 def test_overlaid_runs_use_their_own_optimum_and_keep_their_names_as_text():
