@@ -45,7 +45,7 @@ class Team:
     wire.py says which values can be sent. The forms are the classes of any named tuples in them.
     """
 
-    def __init__(self, comm: Any, stall_limit: object = None) -> None:
+    def __init__(self, comm: Any, stall_limit: object = None, call: str = "minimize") -> None:
         self.started = monotonic()
         parent = communicator(comm, stall_limit)
         # Only now is it known that importing mpi4py works.
@@ -60,7 +60,7 @@ class Team:
         if self.size > 1:
             refuse_if_out_of_step()
         self.comm, request = parent.Idup()
-        self.waiter.wait_for_callers(request, parent)
+        self.waiter.wait_for_callers(request, parent, call)
         self.waiter.comm = self.comm
         try:
             self.waiter.expect_crowding(take_census(self.rank, self._all_gather, self._broadcast))

@@ -121,13 +121,13 @@ class Waiter:
         """How long after the stall limit one that waits for this agent will have said so."""
         return 2 * self._heartbeat + self._all_turns
 
-    def wait_for_callers(self, request: MPI.Request, callers: MPI.Comm = MPI.COMM_WORLD) -> None:
+    def wait_for_callers(self, request: MPI.Request, callers: MPI.Comm, call: str) -> None:
         """Wait for the first collective of a call, which some rank may never make."""
         tests, started = range(_TESTS_OF_A_COLLECTIVE), monotonic()
         if self._crowding <= 1 and _spin([request], tests, started + _SHORTEST_SPIN):
             return
         nap = max(self._crowding, 1) * _SHORTEST_NAP
-        with ArrivalCheck(self.limit, lambda: _in_the_world(callers), "called minimize") as check:
+        with ArrivalCheck(self.limit, lambda: _in_the_world(callers), f"called {call}") as check:
             while not _done([request], tests):
                 if check.is_hopeless():
                     abort(1)

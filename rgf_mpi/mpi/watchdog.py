@@ -78,7 +78,7 @@ class ArrivalCheck(ExitStack):
         if waited > self._next_search:
             self._next_search = waited + self._search_period
             if exited := launcher.exited_rank(self._awaited()):
-                return self._give_up(f"{exited} has exited, and has not called minimize. {_CURE_FOR_AN_EXIT}")
+                return self._give_up(f"{exited} has exited before it {self._missed}. {_CURE_FOR_AN_EXIT}")
         news = f"after {waited:.0f} s, some rank has not {self._missed}"
         cure = f"Look for one that is stuck or has exited. {_CURE_FOR_AN_EXIT}"
         if waited > self._limit:

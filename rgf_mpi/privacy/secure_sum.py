@@ -119,7 +119,7 @@ def secure_sum(values: Any, comm: Any = None) -> Any:
     Raises:
         InputError: On all ranks, if the values of any are unfit. It names that rank, and quotes no value.
     """
-    with Team(comm) as team:
+    with Team(comm, call="secure_sum") as team:
         if not team.roll_call(_SUMMING):
             # Those ranks now wait in the split of mpi/mixed.py.
             team.comm.Split(False).Free()

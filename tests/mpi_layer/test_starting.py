@@ -81,6 +81,12 @@ def test_a_rank_that_has_exited_ends_the_job_by_name(tmp_path, before):
 
 
 @pytest.mark.slow
+def test_the_message_names_the_call_that_the_rank_has_missed():
+    message = the_one_error(launch(3, *script(f"{LEAVES_LATE}\nrgf_mpi.secure_sum(1.0)")))
+    assert message.startswith(" rank 0 has exited before it called secure_sum")
+
+
+@pytest.mark.slow
 def test_a_rank_may_exit_while_others_wait_for_one_that_is_only_late():
     before = LEAVES_LATE.replace("if rank", "comm = MPI.COMM_WORLD.Split(rank == 0)\nif rank")
     job = launch(3, *script(f"{before}\nimport time; time.sleep(5 * (rank - 1))", "comm=comm"))
