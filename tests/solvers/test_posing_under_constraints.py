@@ -231,3 +231,15 @@ def test_the_sums_grow_only_with_the_number_of_the_couplings_limits():
     lengths, _, z = replies([], agent | {"local_bounds": (-5, 5)}, agent | {"local_bounds": (-5, 5)})
     assert -z.sum() == pytest.approx(linprog(-np.ones(5), matrix, np.ones(1000), bounds=(None, None)).fun)
     assert max(lengths) < 20_000
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_kinks_just_beside_bounds_are_not_taken_for_noise(seed):
+    slacks = np.random.default_rng(seed).uniform(0, 3e-7, 8)
+    agent = {"cost": lambda x, u: 1 + np.abs(np.diff(u)).sum(), "local": np.ones(8)}
+    agent["local_bounds"] = (1 - slacks, np.full(8, 9))
+    solver, summands = solver_and_summands(Problem("", np.empty(0), [agent], None))
+    while isinstance(request := solver.ask(), Request):
+        solver.tell(sum(one.reply(request) for one in summands))
+        assert not solver._master.is_noisy
+    assert solver.value == pytest.approx(1, abs=1e-8)
