@@ -51,7 +51,7 @@ class AvoidingSteps(GivenSteps):
         self._misses = 0
 
     def _estimate(self, k: int, x: Array) -> Array:
-        point = self._nearer(k, x) if self._seeking else x
+        point = self._trial_point(k, x) if self._seeking else x
         fresh = self._gradient(k, point)
         missing = np.isnan(fresh)
         self._latest, worked = np.where(missing, self._latest, fresh), not missing.all()
@@ -64,7 +64,7 @@ class AvoidingSteps(GivenSteps):
             return self._latest.copy()
         return self._latest + (x - self._last_feasible) * (_PULL / alpha)
 
-    def _nearer(self, k: int, x: Array) -> Array:
+    def _trial_point(self, k: int, x: Array) -> Array:
         assert self._last_feasible is not None
         way = x - self._last_feasible
         chance = np.random.default_rng([*self._key, _KEY, k]).standard_normal(len(x))

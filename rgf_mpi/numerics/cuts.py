@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import FAR, ORDER, REFINEMENTS, ROUNDING
+from rgf_mpi.numerics.constants import FAR, MOST_TRIES, ORDER, REFINEMENTS, ROUNDING
 from rgf_mpi.numerics.differences import displacements, forward_values, stencil
 from rgf_mpi.numerics.metric import inverse
 from rgf_mpi.numerics.problem import Problem
@@ -14,10 +14,19 @@ from rgf_mpi.numerics.requests import Asking, values_at
 # A cut's difference step, in radii of the region that is left. Short steps seldom straddle a kink; noise
 # needs long ones.
 STEPS = (1e-5, 0.3)
-# Cuts that are kept, and cuts without progress before giving up.
-CUTS_A_VARIABLE = 5
+_CUTS_A_VARIABLE = 5
 # The steepest tilt of a hidden constraint that is looked for, and the bisections that measure it.
 _TILT, _HALVINGS = 30.0, 18
+
+
+def most_cuts(variables: float) -> float:
+    """So many are kept."""
+    return _CUTS_A_VARIABLE * (variables + 2)
+
+
+def have_stalled(idle: int, variables: float) -> bool:
+    """Whether all that are kept have been replaced, and more, since the last progress."""
+    return idle > most_cuts(variables) + MOST_TRIES
 
 
 class Cuts(NamedTuple):

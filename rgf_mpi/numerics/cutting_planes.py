@@ -24,7 +24,7 @@ from rgf_mpi.numerics.constants import (
     SIGNIFICANT,
     TINY,
 )
-from rgf_mpi.numerics.cuts import CUTS_A_VARIABLE, STEPS, Cuts, constraint_cut, cost_cut
+from rgf_mpi.numerics.cuts import STEPS, Cuts, constraint_cut, cost_cut, have_stalled, most_cuts
 from rgf_mpi.numerics.differences import resolved
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.metric import inverse, radii
@@ -136,7 +136,7 @@ class CuttingPlanes(Stored):
 
     @property
     def has_stalled(self) -> bool:
-        return self.idle > CUTS_A_VARIABLE * (len(self.centre) + 2) + MOST_TRIES
+        return have_stalled(self.idle, len(self.centre))
 
     def widen(self, x: Array, noise: float) -> None:
         """Take the next cuts far above the noise, where they are sharp. They stay so as the rest close in."""
@@ -275,7 +275,7 @@ class CuttingPlanes(Stored):
         kept = np.ones(count, bool)
         if len(region.rows) > len(u) and self.looks_convex and not is_confined:
             kept = self._raise_bound(region, u, value, unit)
-        if kept.sum() > CUTS_A_VARIABLE * (len(u) + 1):
+        if kept.sum() > most_cuts(self.trust.shape[1]):
             leverages = np.linalg.norm(region.scaled(u)[:count] @ axes, axis=1)
             kept[np.where(kept, leverages, np.inf).argmin()] = False
         self.cuts = cuts.only(kept)

@@ -8,11 +8,13 @@ from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import FAR, GROWTH, MOST_TRIES, ORDER, PRECISION, SIGNIFICANT
 from rgf_mpi.numerics.differences import along_bounds, probe, room_along
 from rgf_mpi.numerics.feasible import FeasibleSet
+from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking
 from rgf_mpi.numerics.scaling import sizes
 
 # A poll accepts a rise within these multiples of its level. The range is wide, since each try costs a round.
 _RISES = (0.3, 10.0)
+_SIDES = np.array([[1.0], [-1.0]])
 
 
 def column(axes: Array, i: int) -> Array:
@@ -50,11 +52,20 @@ class Poll(NamedTuple):
         return np.asarray(self.axes * np.where(longest > 0, lengths, 1.0))
 
 
+def _stepped(problem: Problem, x: Array, axes: Array, jumps: Array, room: Array) -> Asking["np.ndarray"]:
+    """A convex cost that has begun to rise goes on rising, so a level stretch beyond a jump is a step."""
+    lengths = np.array([jumps, jumps * (1 + 1 / ORDER / 2)])
+    if not (fits := lengths[1] < room).any():
+        return np.asarray(fits.any(axis=0))
+    values = yield from probe(problem, x, axes, np.vstack([*np.where(fits, lengths * _SIDES, 0.0)]))
+    return np.asarray(np.equal(*np.split(values, 2)).any(axis=0))
+
+
 def poll(
     feasible: FeasibleSet, x: Array, value: float, axes: Array, level: float, noise: float, reach: Array
 ) -> Asking[Poll]:
     """The axes' own lengths are the first guess. No probe moves a variable by more than its reach."""
-    problem, sides = feasible.problem, np.array([[1.0], [-1.0]])
+    problem = feasible.problem
     # A bound that is far closer than a probe's end counts as reached.
     axes = along_bounds(problem, x, axes, 1 / FAR)
     room = room_along(problem, x, axes)
@@ -71,10 +82,10 @@ def poll(
     while trials.any():
         if problem.project is not None:
             for side, i in np.argwhere(trials):
-                if not feasible.contains(x + sides[side] * trials[side, i] * column(axes, i)):
+                if not feasible.contains(x + _SIDES[side] * trials[side, i] * column(axes, i)):
                     trials[side, i], blocked[side, i] = 0.0, True
         asked = trials > 0
-        values = yield from probe(problem, x, axes, trials * sides)
+        values = yield from probe(problem, x, axes, trials * _SIDES)
         found = values - value
         lengths[asked], rises[asked] = trials[asked], found[asked]
         lower = values < lowest - np.maximum(SIGNIFICANT * noise, (value - lowest) / FAR)
@@ -97,16 +108,10 @@ def poll(
         is_open &= (value - lowest < level) | lower
         trials = np.where(is_open & (guesses != trials), guesses, 0.0)
     flat, walled = (short >= farthest) & ~blocked, bool((failed & ~(rises >= _RISES[0] * level)).any())
-    # A convex cost that has begun to rise goes on rising, so a level stretch beyond a rise is a step.
-    beyond = long * (1 + 1 / ORDER / 2)
-    jumps = unchanged & (long < 2 * short) & (beyond < room)
-    stepped = np.asarray(jumps.any(axis=0))
-    if stepped.any():
-        ends = np.vstack([np.where(jumps, length * sides, 0.0) for length in (long, beyond)])
-        pairs = (yield from probe(problem, x, axes, ends)).reshape(2, 2, -1)
-        stepped = np.asarray((pairs[0] == pairs[1]).any(axis=0))
+    jumps = np.where(unchanged & (long < 2 * short), long, np.inf)
+    stepped = yield from _stepped(problem, x, axes, jumps, room)
     side, i = np.unravel_index(lowest.argmin(), lowest.shape)
-    best = problem.clip(x + sides[side] * lowest_at[side, i] * column(axes, int(i)))
+    best = problem.clip(x + _SIDES[side] * lowest_at[side, i] * column(axes, int(i)))
     return Poll(
         x, value, level, axes, lengths, rises, blocked, flat, stepped, walled, best, float(lowest.min())
     )

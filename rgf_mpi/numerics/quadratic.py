@@ -77,6 +77,22 @@ def _feasible_values(point: Candidate, points: Array) -> Asking[Array]:
     return (yield from values_at(points, tentative=True)) if len(points) else np.empty(0)
 
 
+def _checks(newton: Array, leaving: "np.ndarray", mixed: bool) -> tuple[Array, Array]:
+    """Return points along the model's own axes, and along those that leave a bound.
+
+    They lie both ways along the gentlest axis, then at random, and last at the model's minimum.
+    """
+    generator = np.random.default_rng(count := len(newton))
+    checks = generator.standard_normal((len(leaving) + 2, count))
+    checks *= np.linspace(*_CHECKS, len(checks))[:, None] / np.linalg.norm(checks, axis=1, keepdims=True)
+    if mixed:
+        checks[:2] = np.outer([1, -1], np.arange(count) == 0)
+    checks = np.vstack([checks, newton / max(1.0, float(np.linalg.norm(newton)) / GROWTH)])
+    lifts = generator.random((len(checks), leaving.sum())) / max(leaving.sum(), 1)
+    lifts[[0, 1, -1]] = 0
+    return checks, lifts
+
+
 def model_error(point: Candidate, found: Poll, mixed: bool = True) -> Asking[tuple[float, bool]]:
     """Complete the poll's parabolas to a quadratic, and check it where it rises to the level.
 
@@ -110,15 +126,9 @@ def model_error(point: Candidate, found: Poll, mixed: bool = True) -> Asking[tup
     floor = max(1 / FAR, min(blur, ORDER**-0.5))
     turn = vectors / np.sqrt(np.maximum(np.abs(eigenvalues), floor))
 
-    # The checks lie both ways along the gentlest axis, then at random, and last at the model's minimum.
-    generator, newton = np.random.default_rng(count), -slopes @ turn / 2
-    checks = generator.standard_normal((len(inner) + 2, count))
-    checks *= np.linspace(*_CHECKS, len(checks))[:, None] / np.linalg.norm(checks, axis=1, keepdims=True)
-    if mixed:
-        checks[:2] = np.outer([1, -1], np.arange(count) == 0)
-    checks = np.vstack([checks, newton / max(1.0, float(np.linalg.norm(newton)) / GROWTH)]) @ turn.T
-    lifts = generator.random((len(checks), leaving.sum())) / max(leaving.sum(), 1)
-    lifts[[0, 1, -1]] = 0
+    newton = -slopes @ turn / 2
+    checks, lifts = _checks(newton, leaving, mixed)
+    checks = checks @ turn.T
     points = x + checks @ axes.T + lifts @ edges.T
     values = yield from _feasible_values(point, points)
     if np.isnan(rises := (values - value) / level).any():

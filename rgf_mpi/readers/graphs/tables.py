@@ -142,21 +142,9 @@ def _is_matrix(name: str, header: list[str], rows: list[Row], square: Square) ->
         return True
     if not square.is_numeric or (size == 1 and (header or square.row_names)):
         return False
-    # As edges, these would have only two nodes, or a 0 in just the right row of each column.
-    is_long = size > EDGE_CELLS or bool(header or square.row_names)
-    is_evident = square.is_binary or square.marks_gaps_with_minus_one
-    is_evident = is_evident or (square.has_empty_diagonal and is_long)
-    if (
-        size > 2
-        and is_evident
-        and (size > EDGE_CELLS or not named_ends(header) or max(map(len, header)) == 1)
-    ):
+    if size > 2 and _has_entries_of_a_matrix(header, size, square):
         return True
-    # Nodes can have such names too, but the ends of edges are not fractions.
-    has_ends = named_ends(header) or are_alike(header, 0) or are_alike(header, 1)
-    has_ends = bool(has_ends) and sum(map(NodeColumns(rows).holds_ids, range(size))) > 1
-    has_corner = len(header) == size or header[:1] == [""]
-    if has_ends or (size == 2 and header) or not (has_corner or all(map(is_word, square.row_names))):
+    if _has_headings_of_edges(header, rows, square):
         return False
     if any(len(cells) < size for _, cells in square.rows):
         return has_gaps or (size > WIDEST_PLAIN_EDGE and not _could_be_lists(rows))
@@ -168,6 +156,22 @@ def _is_matrix(name: str, header: list[str], rows: list[Row], square: Square) ->
         f"{name} could be a list of {size} edges or a {size} x {size} adjacency matrix. "
         "Say which with --graph-layout edges or --graph-layout matrix."
     )
+
+
+def _has_entries_of_a_matrix(header: list[str], size: int, square: Square) -> bool:
+    """As edges, these would have only two nodes, or a 0 in just the right row of each column."""
+    is_long = size > EDGE_CELLS or bool(header or square.row_names)
+    is_evident = square.is_binary or square.marks_gaps_with_minus_one
+    is_evident = is_evident or (square.has_empty_diagonal and is_long)
+    return is_evident and (size > EDGE_CELLS or not named_ends(header) or max(map(len, header)) == 1)
+
+
+def _has_headings_of_edges(header: list[str], rows: list[Row], square: Square) -> bool:
+    # Nodes can have such names too, but the ends of edges are not fractions.
+    has_ends, size = named_ends(header) or are_alike(header, 0) or are_alike(header, 1), len(rows)
+    has_ends = bool(has_ends) and sum(map(NodeColumns(rows).holds_ids, range(size))) > 1
+    has_corner = len(header) == size or header[:1] == [""]
+    return has_ends or (size == 2 and bool(header)) or not (has_corner or all(map(is_word, square.row_names)))
 
 
 def _could_be_edges(square: Square) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import DENSE_LIMIT, ORDER, REFINEMENTS, SIGNIFICANT
-from rgf_mpi.numerics.cuts import CUTS_A_VARIABLE, STEPS, simplex, simplex_gradient
+from rgf_mpi.numerics.cuts import STEPS, most_cuts, simplex, simplex_gradient
 from rgf_mpi.numerics.requests import Request, answered, values_at
 from rgf_mpi.solvers.constrained.model import Model
 
@@ -79,7 +79,7 @@ class Bundle(Stored):
     def add(self, cut: list[Array], weights: Array) -> None:
         """The cut with the least force makes room."""
         kept = np.ones(len(self.points), bool)
-        if len(kept) >= CUTS_A_VARIABLE * (min(len(cut[0]), DENSE_LIMIT) + 2):
+        if len(kept) >= most_cuts(min(len(cut[0]), DENSE_LIMIT)):
             kept[(self.multipliers @ (weights * self.values.std(axis=0))).argmin()] = False
         for name, row in zip(self._ROWS, cut[:-1], strict=True):
             setattr(self, name, np.concatenate([getattr(self, name)[kept], [row]]))
@@ -105,5 +105,5 @@ class Bundle(Stored):
             squares = np.sum(((z - self.points) / model.scales) ** 2, axis=1)[:, None]
             above = -depths - SIGNIFICANT * errors - model.errors
             concavity = np.fmax.reduce([concavity, *np.where(above > 0, 2 * above / squares, 0)])
-        depths = np.maximum(depths, -depths * (concavity > 0)).clip(0) + least + concavity * squares
+        depths = np.maximum(depths, -depths * (concavity > 0)) + least + concavity * squares
         return Planes(self.gradients, depths, self.multipliers, concavity > 0)

@@ -9,8 +9,8 @@ import numpy as np
 from rgf_mpi.core.limits import Limits
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import FAR, MOST_TRIES, ORDER, PRECISION, SIGNIFICANT
-from rgf_mpi.numerics.cuts import CUTS_A_VARIABLE
+from rgf_mpi.numerics.constants import FAR, ORDER, PRECISION, SIGNIFICANT
+from rgf_mpi.numerics.cuts import have_stalled
 from rgf_mpi.numerics.messages import Findings
 from rgf_mpi.numerics.queries import ask
 from rgf_mpi.numerics.requests import Asking, Request, relayed
@@ -60,8 +60,7 @@ class OwnCuts(Stored):
         """Take one cut, unless the bound is close enough or the cuts have stalled."""
         master, kind = self._master, self._kind
         step = yield from (master.steered(kind) if kind.has_cost else master.step(kind))
-        variables = len(master.x) + master.local[1] ** (1 / c.NORM)
-        has_stalled = self._idle > CUTS_A_VARIABLE * (variables + 2) + MOST_TRIES
+        has_stalled = have_stalled(self._idle, len(master.x) + master.local[1] ** (1 / c.NORM))
         if kind.has_cost and master.penalty == c.LARGEST_PENALTY * master.size:
             return Bound(-inf)
         if not self._merit - step.lowest > self._aim / 2 or has_stalled:
