@@ -16,7 +16,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
 # Development has looked at no seed from here on. After tuning on these, move on to new ones.
-FRESH = "--first 7000000 --count 250"
+FRESH = "--first 8000000 --count 250"
 OTHER_FAMILIES = "penalty simplex ball nonnegative covariates ridge plateau posed posed_residuals"
 # Two cores can afford only some of the problems on the slow and the large graph.
 LEADERLESS = (
@@ -60,7 +60,7 @@ COMMANDS = {
     "benchmark": scripts(
         f"generated.py {FRESH} --families valley --methods coordinated rgf pycma",
         f"generated.py {FRESH} --families {OTHER_FAMILIES} --methods coordinated rgf",
-        *(f"leaderless.py --seed 100 --records $SCRATCH/runs.json --graphs {part}" for part in LEADERLESS),
+        *(f"leaderless.py --seed 200 --records $SCRATCH/runs.json --graphs {part}" for part in LEADERLESS),
         "data_profile.py --figure $PICTURES/data-profile.png",
         "published.py more-wild --figure $PICTURES/more-wild.png",
         "published.py nist --solvers residuals coordinated least_squares",
@@ -90,7 +90,7 @@ COMMANDS = {
     ],
     "graphs": scripts("graph_gaps.py"),
     "reports": [
-        "mpiexec -n 4 python -m rgf_mpi.run --dim 2 --step-size 0.03 --steps 10000 --seed 1 "
+        "mpiexec -n 4 python -m rgf_mpi.run --dim 2 --seed 1 "
         "--out $SCRATCH/run && rgf-mpi report $SCRATCH/run "
         "&& cp $SCRATCH/run/report/convergence.png $PICTURES"
     ],
