@@ -17,7 +17,7 @@ from rgf_mpi.engine.declaring import Scope
 from rgf_mpi.engine.ending import Addition, Ending
 from rgf_mpi.engine.plan import Plan
 from rgf_mpi.engine.projections import require_within
-from rgf_mpi.engine.summary import NOT_REPORTED, Answer, global_costs, message_of, summarise
+from rgf_mpi.engine.summary import NOT_REPORTED, Answer, global_costs, message_of, summarise, without_rounding
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.privacy.secure_sum import SecureSum
 from rgf_mpi.problems.problem import LocalProblem
@@ -215,9 +215,7 @@ class Finish:
 
 def mean_of(sums: SecureSum, agents: int, x: Array, plan: Plan) -> Array:
     """The feasible mean of all agents' x."""
-    mean = sums.total(x) / agents
-    # Where the agents agree, rounding must not move the mean off the point that they have.
-    mean = np.where(np.abs(mean - x) <= 2 * np.spacing(np.abs(x)), x, mean)
+    mean = without_rounding(sums.total(x) / agents, x)
     return mean if plan.project is None else plan.project(mean)
 
 

@@ -31,6 +31,11 @@ def _spaced(points: int, wanted: int) -> "np.ndarray[Any, Any]":
     return np.linspace(points - 1, 0, min(points, max(wanted, 1))).round().astype(int)[::-1]
 
 
+def without_rounding(mean: Array, x: Array) -> Array:
+    """Where the agents agree, rounding must not move their mean off the x that they have."""
+    return np.where(np.abs(mean - x) <= 2 * np.spacing(np.abs(x)), x, mean)
+
+
 def global_costs(
     sums: SecureSum, evaluator: Evaluator, points: Array, costs: dict[bytes, float | None]
 ) -> list[float | None]:
@@ -61,7 +66,8 @@ def summarise(
     theta[has_surplus] = means[len(x) :]
     # A run that began in format 1 has no count of its bytes.
     counted = not np.isnan(sent := trace["bytes"][chosen]).any()
-    consensus, sent = sums.total(np.array([np.linalg.norm(x - theta, axis=1), np.nan_to_num(sent)]))
+    distances = np.linalg.norm(x - without_rounding(theta, x), axis=1)
+    consensus, sent = sums.total(np.array([distances, np.nan_to_num(sent)]))
     if plan.project is not None:
         # θ̄ can lie outside the set, where a cost need not be defined; rounding can put the mean there.
         theta, mean = (np.array([plan.project(point) for point in points]) for points in (theta, mean))
