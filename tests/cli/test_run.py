@@ -42,6 +42,11 @@ def test_no_flags(ranks):
     assert "\r" not in job.stderr
 
 
+def test_agents_that_share_one_x_have_no_consensus_error_from_rounding(tmp_path):
+    result = run(3, "--dim", 4, "--method", "coordinated", out=tmp_path)
+    assert set(result["curves"]["consensus_error"]) == {0}
+
+
 def test_the_record_agrees_with_the_traces(tmp_path):
     result = run(
         4, "--problem", "polynomial", "--topology", "paper", "--step-size", 1, "--seed", 0, out=tmp_path
