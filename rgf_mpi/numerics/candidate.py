@@ -8,6 +8,7 @@ from rgf_mpi.numerics.constants import (
     DEFAULT_GOAL,
     DEFAULT_TOL,
     DENSE_LIMIT,
+    DIVERGED,
     FAR,
     NOISY_TOL,
     ORDER,
@@ -48,6 +49,7 @@ class Candidate:
         self.zoom, self.least_level = 1.0, PRECISION / ORDER**2 * abs(value)
         # The most by which a point that x did not move to was lower.
         self.forgone = 0.0
+        self.all_have_an_effect = False
 
     @property
     def problem(self) -> Problem:
@@ -109,7 +111,10 @@ class Candidate:
     def reach(self) -> Array:
         """How far probes go: until the rounding of x would hide the level, or half of x's digits are lost."""
         clear = self.level / CLEAR_OF_NOISE / self.noise.rounding(self.value)
-        return sizes(self.problem, self.x) * min(max(clear, FAR), float(ROUNDING**-0.5))
+        reach = sizes(self.problem, self.x) * min(max(clear, FAR), float(ROUNDING**-0.5))
+        # A logarithm would overflow. Only one that has no effect yet must be followed so far.
+        reach[list(self.problem.logs) * self.all_have_an_effect] = np.log(DIVERGED)
+        return reach
 
     @property
     def has_descended(self) -> bool:

@@ -70,6 +70,8 @@ class TerminationTest(Stored):
         self.planes = CuttingPlanes(self.feasible, self.noise)
         # What the caller knows that F cannot be under, and whether F is rarely convex, as in a fit.
         self.lower_bound, self.is_local = -np.inf, False
+        # Whether the caller knows that F changes with each variable, so that only a combination can be flat.
+        self.all_have_an_effect = False
         # The share of the decrease that tol refers to.
         self.share = 1.0
         self.not_convex, self.calls = False, 0
@@ -103,6 +105,7 @@ class TerminationTest(Stored):
         """
         self.calls += 1
         point = Candidate(self.feasible, self.noise, x, value, start_value, tol, self.share)
+        point.all_have_an_effect = self.all_have_an_effect
         if not point.free.any():
             return _outcome(point, Findings(0.0, 0.0))
         if axes is None and not self.planes.axes.size:

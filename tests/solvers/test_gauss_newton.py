@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import odeint
 from scipy.optimize import least_squares, minimize
 from terms import drive, gate_of, problem_of
 
@@ -154,3 +155,22 @@ def test_nists_regressions(published):
     runs = [published.run(solve, problem) for problem in published.problems("nist")]
     assert sum(run["solved"] for run in runs) >= 52
     assert np.median([run["used"] for run in runs]) <= 75
+
+
+@pytest.mark.parametrize("share", [0.8, 0.7, 0.5])
+def test_logarithms_whose_product_is_not_determined_stay_near_their_start(share):
+    hours = np.array([0, 0.5, 1, 2, 4, 8, 12, 24])
+    measured = np.array([1.65, 1.88, 2.71, 2.33, 1.59, 1.08, 0.29])
+
+    def residuals(x):
+        absorption, volume, clearance, share = np.exp(x)
+        rates = np.array([[-absorption, 0], [absorption / volume, -clearance / volume]])
+        states = odeint(lambda state, t: rates @ state, [100 * share, 0], hours, rtol=1e-10, atol=1e-12)
+        return np.log(states[1:, 1] / measured)
+
+    x, end, evaluations = fit(residuals, np.log([2, 15, 2, share]), logs=(0, 1, 2, 3))
+    best = least_squares(lambda x: residuals(np.append(x, 0)), np.log([2, 15, 2]), diff_step=1e-5).x
+    assert (end.status, "fails" in end.message) == (Status.CONVERGED, False)
+    assert [x[0], *(x[1:3] - x[3])] == pytest.approx(best, abs=1e-3)
+    assert np.abs(x).max() < 20
+    assert evaluations < 400

@@ -214,13 +214,14 @@ class GaussNewton(Solver):
         axes = np.eye(len(size))[:, free] @ axes_of((hessian + least)[np.ix_(free, free)])
         # At a kink or a hidden constraint the test's cuts do better than our steps, and so go on.
         goes_on, cuts = self.value > self._value_to_beat, test.planes.count
+        test.all_have_an_effect = bool(matters[free].all())
         outcome = yield from test.run(
             self.x,
             self.value,
             self._start_value,
             None if goes_on else axes,
             self.problem.tol,
-            trusted=bool(matters[free].all()),
+            trusted=test.all_have_an_effect,
         )
         self.resolution = max(SIGNIFICANT * test.noise.at(outcome.value), outcome.resolution)
         has_cut = test.planes.count != cuts and test.planes.contradicted <= len(self.x)
