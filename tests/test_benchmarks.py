@@ -128,3 +128,10 @@ def test_intervals_cover_about_as_often_as_they_claim(model):
     given, cover = on_ranks(1, "coverage_of_intervals", "coverage", model, 30, 100, 0)
     assert given == 1
     assert 0.9 < cover < 0.99
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [8000109, 8000174])
+def test_the_default_survives_first_probes_that_overflow(seed):
+    ((counts, wrong, _),) = on_ranks(2, "generated", "scores", "rgf", ["plateau"], seed, 1)
+    assert (counts["solved and said so"], wrong) == (1, [])

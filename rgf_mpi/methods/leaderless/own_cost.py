@@ -9,6 +9,7 @@ from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.methods.leaderless import constants as c
 from rgf_mpi.methods.leaderless.stencil import Probed, Stencil
+from rgf_mpi.numerics.constants import TINY
 
 
 class OwnCost(Stored):
@@ -49,14 +50,15 @@ class OwnCost(Stored):
 
     def probe(self, stencil: Stencil, x: Array, largest: float) -> None:
         is_start = bool(np.isnan(self._best_value))
-        outputs = stencil.evaluate(self._evaluate, x, is_start)
+        outputs = stencil.evaluate(self._evaluate, x, is_start and np.array_equal(x, self.best_x))
         with np.errstate(all="ignore"):
             constraints = outputs[:, 1:]
             violations = np.abs(self._limits.excess(constraints))
             values = outputs[:, 0] + violations @ self._penalties
             # Until some probe has worked, they may all be too long.
             fills = self._avoids and bool(self._gradient.any() or np.isfinite(values[2:]).any())
-            probed = stencil.differences(x, values, self._gradient, np.inf if is_start else largest, fills)
+            largest = 1 / TINY if is_start else largest
+            probed = stencil.differences(x, values, self._gradient, largest, fills)
             self.x, self._probed = x.copy(), list(probed or ())
             if probed is None:
                 return

@@ -123,7 +123,7 @@ class Rounds(Stored):
     def _guarded_step(self, own: State, agreed: Agreed) -> Array:
         """A metric that collapses or overflows ends the iteration at its best point."""
         before = self.search.state()
-        with suppress(np.linalg.LinAlgError):
+        with suppress(np.linalg.LinAlgError, ArithmeticError):
             if (
                 np.isfinite(x := self._step(own, agreed)).all()
                 and np.isfinite(self.search.stencil.columns).all()
