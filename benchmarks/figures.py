@@ -1,8 +1,8 @@
 """Measures every figure of the manual again, and draws its pictures. That takes several hours.
 
-RGF_MPI_TEST_DATA=FOLDER python benchmarks/figures.py [PAGE ...]
+RGF_MPI_TEST_DATA=FOLDER python benchmarks/figures.py [TOPIC ...]
 
-It needs the extra 'benchmarks', and prints each command's tables under the name of the page that has them.
+It needs the extra 'benchmarks', and prints each command's tables under the name of their topic.
 For diffprivlib's accuracy, name the Python of an environment that has it in DIFFPRIVLIB_PYTHON.
 """
 
@@ -17,7 +17,8 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 # Development has looked at no seed from here on. After tuning on these, move on to new ones.
 FRESH = "--first 8000000 --count 250"
-OTHER_FAMILIES = "penalty simplex ball nonnegative covariates ridge plateau posed posed_residuals"
+OTHER_FAMILIES = "penalty simplex ball nonnegative covariates ridge posed posed_residuals"
+CONSTRAINTS = ("posed --count 1000", "honesty", "horizon", "peers", "steps", "agents")
 # Two cores can afford only some of the problems on the slow and the large graph.
 LEADERLESS = (
     "unbalanced-6",
@@ -60,24 +61,22 @@ COMMANDS = {
     "benchmark": scripts(
         f"generated.py {FRESH} --families valley --methods coordinated rgf pycma",
         f"generated.py {FRESH} --families {OTHER_FAMILIES} --methods coordinated rgf",
+        "generated.py --first 9000000 --count 250 --families plateau --methods coordinated rgf",
         *(f"leaderless.py --seed 200 --records $SCRATCH/runs.json --graphs {part}" for part in LEADERLESS),
         "data_profile.py --figure $PICTURES/data-profile.png",
         "published.py more-wild --figure $PICTURES/more-wild.png",
         "published.py nist --solvers residuals coordinated least_squares",
         "noise_floor.py",
     ),
-    "fitting": scripts("standard_errors.py", "coverage_of_intervals.py", "residuals.py"),
-    "refitting": ["mpiexec -n 3 python benchmarks/refits.py 100"],
+    "fitting": scripts("standard_errors.py", "coverage_of_intervals.py --seed 2 --fits 300", "residuals.py"),
+    "refitting": ["mpiexec -n 3 python benchmarks/refits.py 300"],
     "constraints": scripts(
-        *(f"constraints.py {part}" for part in ("peers", "rgf", "agents", "epidemic", "honesty")),
-        *(
-            f"constraints.py {part}"
-            for part in ("posed --seed 900000 --count 1000", "horizon --seed 900000", "steps")
-        ),
+        *(f"constraints.py {part} --seed 1000000" for part in CONSTRAINTS),
     ),
     "privacy": scripts("privacy.py", "privacy.py --recoveries", "privacy.py --audit"),
     "differential-privacy": scripts(
-        "private_accuracy.py --figure $PICTURES/private-accuracy.png --diffprivlib=$DIFFPRIVLIB_PYTHON"
+        "private_accuracy.py --figure $PICTURES/private-accuracy.png --diffprivlib=$DIFFPRIVLIB_PYTHON",
+        "private_arrival.py --seed 2",
     ),
     "networks": scripts("networks.py"),
     "paper": [
@@ -110,7 +109,7 @@ COMMANDS = {
 
 def main(pages: list[str]) -> int:
     if unknown := set(pages) - set(COMMANDS):
-        sys.exit(f"There is no page {unknown.pop()}. Choose from: {', '.join(COMMANDS)}.")
+        sys.exit(f"There is no topic {unknown.pop()}. Choose from: {', '.join(COMMANDS)}.")
     if not os.environ.get("RGF_MPI_TEST_DATA"):
         sys.exit("Set RGF_MPI_TEST_DATA to the folder that holds tables/ and nist/.")
     failed, first_started = [], time.monotonic()
