@@ -68,7 +68,7 @@ COMMANDS = {
         "published.py nist --solvers residuals coordinated least_squares",
         "noise_floor.py",
     ),
-    "fitting": scripts("standard_errors.py", "coverage_of_intervals.py --seed 2 --fits 300", "residuals.py"),
+    "fitting": scripts("standard_errors.py", "coverage_of_intervals.py --seed 2 --fits 300"),
     "refitting": ["mpiexec -n 3 python benchmarks/refits.py 300"],
     "constraints": scripts(
         *(f"constraints.py {part} --seed 1000000" for part in CONSTRAINTS),
@@ -98,6 +98,7 @@ COMMANDS = {
         "speed.py steps automatic --ranks 2 16",
         "speed.py start --ranks 100",
         "speed.py memory --ranks 2 16",
+        "residuals.py",
         "key_agreement.py",
         "study.py",
         "launch_overhead.py",
