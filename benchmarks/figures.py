@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-# Development has looked at no seed from here on. After tuning on these, move on to new ones.
+# Nothing was tuned on these seeds, except in the family plateau, which therefore has others.
 FRESH = "--first 8000000 --count 250"
 OTHER_FAMILIES = "penalty simplex ball nonnegative covariates ridge posed posed_residuals"
 CONSTRAINTS = ("posed --count 1000", "honesty", "horizon", "peers", "steps", "agents")
