@@ -23,8 +23,8 @@ from rgf_mpi.solvers.covariance.stencil import FARTHER, Stencil, stretch
 _FIRST_STEP, _LARGEST_ERROR = 1e-4, 1e5
 # The search for a length takes a rise that is within the first factor, and moves by at most the second.
 _CLOSE, _MOST_FACTOR, _MOST_TRIES, _MOST_PASSES = 4.0, 100.0, 7, 5
-# The rise is at least the first multiple of the noise, which is averaged over at most so many evaluations.
-_CLEAR, _MOST_REPEATS = 6.0, 8
+# Noise is averaged over at most so many evaluations.
+_MOST_REPEATS = 8
 # Residuals are straight if their second difference is under this share of their first, and have no slope if
 # the first is under this share of the second.
 _STRAIGHT = 1e-3
@@ -65,7 +65,7 @@ def _conjugated(matrix: Array, floors: Array) -> tuple["np.ndarray", Array, Arra
     """
     rises, matrix, mix = matrix.diagonal(), matrix.copy(), np.eye(len(matrix))
     order, is_left = [], np.ones(len(matrix), bool)
-    while (usable := is_left & (matrix.diagonal() > floors + ROUNDING * ORDER**2 * rises)).any():
+    while (usable := is_left & (matrix.diagonal() > floors)).any():
         pivot = np.where(usable, np.minimum(matrix.diagonal() / rises, 0.5), 0.0).argmax()
         is_left[pivot] = False
         order.append(pivot)
@@ -95,11 +95,7 @@ class Search:
 
     @property
     def _rise(self) -> float:
-        return max(self._least * self._unit, self._clear_of_noise)
-
-    @property
-    def _clear_of_noise(self) -> float:
-        return max(self._curvature.best_rise(self._unit), _CLEAR * self._curvature.noise)
+        return max(self._least * self._unit, self._curvature.best_rise(self._unit))
 
     def spread(self, directions: Array) -> Asking[Spread]:
         """Within the span of the directions, each of which moves a variable by its size."""
@@ -168,9 +164,7 @@ class Search:
     def _floors(self, lines: Lines) -> Array:
         """A line is flat if its rise is under this."""
         longest = (self._stencil.reach(lines.direction) / _LARGEST_ERROR) ** 2 * self._unit / _CLOSE
-        rounding = ROUNDING * self._curvature.LEAST * self._unit * _LARGEST_ERROR
-        floors: Array = np.maximum(longest, max(self._curvature.noise, rounding))
-        return np.asarray(np.fmax(floors, _STRAIGHT**2 * lines.bend))
+        return np.asarray(np.maximum(longest, self._curvature.noise))
 
     def _is_straight(self, lines: Lines) -> "np.ndarray":
         """Then neither noise nor truncation matters, at any length up to a standard error."""
@@ -182,7 +176,7 @@ class Search:
         stencil, longest = self._stencil, _LARGEST_ERROR * np.sqrt(self._rise / (self._unit or np.inf)) or 1.0
         logs = np.abs(directions[:, stencil.problem.logs]).max(axis=1, initial=0.0)
         excess = np.maximum(stencil.reach(directions) / longest, logs / ORDER)
-        least = max(np.sqrt(self._clear_of_noise / (self._rise or 1.0)), 1 / _MOST_FACTOR)
+        least = max(np.sqrt(self._curvature.best_rise(self._unit) / (self._rise or 1.0)), 1 / _MOST_FACTOR)
         return stencil.placed(directions / np.maximum(excess, 1.0)[:, None], least)
 
     def _probe(self, directions: Array) -> Asking[Lines]:
@@ -201,16 +195,12 @@ class Search:
         if may_be_noisy and (yield from self._measure_noise(new[np.isfinite(new.rise)])):
             new = yield from self._probe(new.direction)
         yield from self._find_lengths(new)
-        lines = np.concatenate([old, new]).view(np.recarray)
-        if len(rows := len(old) + np.flatnonzero(~self._is_straight(new))):
-            far = lines.copy()
-            far[rows] = self._noted(
-                (yield from self._curvature.probe(far.centre[rows], FARTHER * far.direction[rows]))
-            )
-            lines.error[rows] = (yield from self._curvature.errors(lines, far))[rows]
-            lines.is_level |= far.is_level
-            lines.has_failed |= far.has_failed
-        return lines
+        if (bent := ~self._is_straight(new)).any():
+            far = self._noted((yield from self._curvature.probe(new.centre[bent], FARTHER * new.direction[bent])))
+            new.error[bent] = yield from self._curvature.errors(new[bent], far)
+            new.is_level[bent] |= far.is_level
+            new.has_failed[bent] |= far.has_failed
+        return np.concatenate([old, new]).view(np.recarray)
 
     def _measure_noise(self, lines: Lines) -> Asking[bool]:
         """Random noise that would take the lines beyond the errors is averaged. Return whether it is."""
@@ -245,7 +235,6 @@ class Search:
             scaled = lines.direction * factors[:, None]
             factors = stretch(lines.direction, self._placed(scaled)[1])
             is_off = (shortfall > _CLOSE) | (shortfall < 1 / _CLOSE)
-            is_off |= sizes < _CLEAR * self._curvature.noise / FARTHER
             if not (again := is_off & ~np.isclose(factors, 1.0, 1 / ORDER) & ~self._is_straight(lines)).any():
                 break
             new = yield from self._probe(scaled[again])

@@ -20,8 +20,6 @@ from rgf_mpi.solvers.covariance.stencil import FARTHER
 
 # A np.recarray, with a record for each line and the fields that Curvature.probe lists.
 Lines = Any
-# Keeps a Gram matrix with a unit diagonal positive definite.
-_RIDGE = 1e-9
 
 
 class Probes(NamedTuple):
@@ -186,13 +184,9 @@ class GaussNewtonCurvature(Curvature):
         return float(4 * np.cbrt(self.noise * unit**2))
 
     def errors(self, lines: Lines, far: Lines) -> Asking[Array]:
-        """What earlier lines can explain of a discrepancy only turns a direction, and does not count."""
         gram = np.nan_to_num((yield from ask(Prober.multiply_changes, np.append(lines.serial, far.serial))))
-        (near, mixed), (_, longer) = (np.hsplit(half, 2) for half in np.vsplit(gram, 2))
-        norms = np.sqrt(np.where(near.diagonal(), near.diagonal(), 1.0))[:, None]
-        factor = np.linalg.cholesky(near / norms / norms.T + _RIDGE * np.eye(len(near)))
-        explained = np.triu(np.linalg.solve(factor, (mixed / FARTHER - near) / norms), 1)
-        squares = (longer / FARTHER**2 - 2 * mixed / FARTHER + near).diagonal() - (explained**2).sum(axis=0)
+        near, longer = np.split(gram.diagonal(), 2)
+        squares = longer / FARTHER**2 - 2 * gram.diagonal(len(lines)) / FARTHER + near
         squares -= self.noise / 2 * (1 + FARTHER**-2)
         return np.where(np.isnan(far.rise), np.nan, np.sqrt(np.maximum(squares, 0.0) / np.abs(lines.rise)))
 
