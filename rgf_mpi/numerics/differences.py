@@ -1,5 +1,6 @@
 """Differences along the axes of a metric. No probe leaves the bounds."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import ROUNDING, SIGNIFICANT, TINY
 from rgf_mpi.numerics.metric import inverse, radii
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Asking, Request, spread, values_at
+from rgf_mpi.numerics.requests import Asking, Request, answered, spread, values_at
 
 # The multiples of a difference step that are tried in turn where the cost fails.
 _RETRIES = (-1.0, 0.7, -0.7, 0.5, -0.5, 0.3, -0.3, 0.1, -0.1, 0.01, -0.01)
@@ -162,3 +163,15 @@ def differentiate(
     curvatures = 2 * (near - far / other) / (1 - other) if central else np.zeros_like(near)
     gradient = divided(near - curvatures / 2, steps)
     return Differences(gradient, steps, curvatures, np.concatenate([[value], *values]).T, other**-2)
+
+
+def differentiated(
+    function: Callable[[Array], Array], problem: Problem, x: Array, value: Array, steps: Array, central: bool
+) -> Differences:
+    """The same along the variables, for a function of rows that is at hand. value is its row at x."""
+
+    def around(request: Request) -> Array:
+        ends = np.vstack([*request.batches()])[1:]
+        return np.vstack([value, *(function(ends) if len(ends) else [])])
+
+    return answered(differentiate(problem, x, value, steps, central), around)

@@ -117,6 +117,41 @@ def test_parameters_that_the_data_do_not_determine(returns, tie):
     assert_close(found[others], exact[others], 0.01)
 
 
+def few_classes(seed):
+    """A likelihood whose estimates are about as large as their errors."""
+    rng = np.random.default_rng(seed)
+    design = rng.normal(size=(60, 3)) + 2 * rng.normal(size=(60, 1))
+    return logistic(design, 1.0 * (rng.random(60) < expit(design @ [0.2, 0.1, -0.2])))
+
+
+@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("tie", [np.multiply, np.divide])
+def test_a_curved_valley_gives_no_false_error(tie, seed):
+    cost, x, exact = few_classes(seed)
+    found, defects, _ = spread_of(lambda z: cost([z[0], tie(z[1], z[3]), z[2]]), np.append(x, 1), "losses")
+    assert defects[3]
+    assert not (np.abs(found.diagonal()[::2] / exact.diagonal()[::2] - 1) > 0.03).any()
+    # A ratio near 0 hardly depends on its divisor, and it is then unclear what the valley moves.
+    if tie is np.multiply or x[1] ** 2 > exact[1, 1] / 10:
+        assert defects == ["", Defect.UNDETERMINED] * 2
+
+
+@pytest.mark.parametrize("jump", np.geomspace(1e-6, 1e-2, 17))
+def test_a_tiny_jump_in_a_likelihood_does_not_change_the_errors(jump):
+    cost, x, exact = few_classes(0)
+    found, _, _ = spread_of(lambda z: cost(z) + jump / 60 * (z[1] > x[1]), x, "losses")
+    np.testing.assert_allclose(np.sqrt(found.diagonal()), np.sqrt(exact.diagonal()), rtol=0.1)
+
+
+def test_a_slope_is_taken_where_one_side_fails_or_is_beyond_a_bound():
+    def function(points):
+        assert (points[:, 1] <= 2).all()
+        return np.where(points[:, :1] > 1, np.nan, points[:, :1] ** 2 * points[:, 1:] ** 2)
+
+    stencil = Stencil(problem_of(np.ones(2), upper=[np.inf, 2]), np.array([1.0, 2.0]))
+    assert stencil.slopes(function, np.array([4.0]), np.eye(2), 0.1)[:, 0] == pytest.approx([8, 4])
+
+
 @both_kinds
 @pytest.mark.parametrize("short_of_it", [0, 1e-6])
 def test_a_parameter_on_a_bound_is_held_there(returns, short_of_it):

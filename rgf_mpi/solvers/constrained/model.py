@@ -9,10 +9,9 @@ from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import CLEAR_OF_NOISE, ORDER, REFINEMENTS, ROUNDING, SIGNIFICANT
-from rgf_mpi.numerics.differences import Differences, differentiate, stencil
+from rgf_mpi.numerics.differences import Differences, differentiated, stencil
 from rgf_mpi.numerics.noise import LINE, UNIFORM, last_digit, scatter
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Request, answered
 from rgf_mpi.solvers.constrained import constants as c
 from rgf_mpi.solvers.constrained.scaling import first_guess
 
@@ -172,11 +171,9 @@ class Model(Stored):
         return np.asarray(self.scales * error ** (1 / (1 + 2**level)))
 
     def _differences(self, steps: Array, central: bool) -> Differences:
-        def around(request: Request) -> Array:
-            ends = np.vstack([*request.batches()])[1:]
-            return np.vstack([self.values, *(self._evaluate(ends, True) if len(ends) else [])])
-
-        return answered(differentiate(self.problem, self.z, self.values, steps, central), around)
+        return differentiated(
+            lambda points: self._evaluate(points, True), self.problem, self.z, self.values, steps, central
+        )
 
     def _differentiate(self, level: int) -> Array:
         """Return each function's values around z."""

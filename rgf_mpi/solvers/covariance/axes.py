@@ -56,6 +56,8 @@ class Spread(NamedTuple):
     length: float
     # From the answer to the least sum of squares, where noise in the residuals has hidden that.
     step: Array
+    # How far from a parabola the cost is along the worst axis.
+    error: float = 0.0
 
 
 def _conjugated(matrix: Array, floors: Array) -> tuple["np.ndarray", Array, Array]:
@@ -106,17 +108,19 @@ class Search:
         change = lines.rise[lines.bend < _STRAIGHT * lines.rise].sum() / _FIRST_STEP**2
         self._unit = max(self._unit, ROUNDING * change) or 1.0
         found = yield from self._settle(lines)
-        if self._may_jump and self._rise < _CLOSE * self._unit:
+        is_rough = found.error > max(_TOLERANCE / ORDER, np.sqrt(self._rise / self._unit))
+        if (self._may_jump or is_rough) and self._rise < _CLOSE * self._unit:
             # A cost that jumps, as an adaptive solver's does, may be smooth over the length of its errors.
             self._least = _CLOSE
             again = yield from self._settle((yield from self._probe(_FIRST_STEP * directions)))
-            found = again if len(again.axes) > len(found.axes) else found
+            found = max(found, again, key=lambda one: (len(one.axes), -one.error))
         return found
 
     def _settle(self, lines: Lines) -> Asking[Spread]:
         """Make the lines conjugate, and probe anew those that turn by much, until none does."""
         lines = yield from self._checked(lines, lines[:0])
         lines = lines[~self._is_blocked(lines)]
+        unturned = lines.serial.copy()
         for passes_left in reversed(range(_MOST_PASSES)):
             matrix = (yield from self._curvature.matrix(lines)) if len(lines) else np.empty((0, 0))
             floors = self._floors(lines)
@@ -124,24 +128,35 @@ class Search:
             has_failed = is_good & np.isnan(np.tril(matrix)[:, is_good]).any(axis=1)
             lines.has_failed |= has_failed
             is_good &= ~has_failed
+            # Along a curved valley the cross terms mean nothing, and a second turn would leave it.
+            stays = (lines.error > _TOLERANCE) & ~np.isin(lines.serial, unturned)
+            matrix[(stays | stays[:, None]) & ~np.eye(len(lines), dtype=bool)] = 0
             order, mix, rises = _conjugated(np.nan_to_num(matrix), np.where(is_good, floors, np.inf))
-            directions, most = mix @ lines.direction, np.fmax(np.abs(lines.rise), floors)
-            has_turned = lines.rise - rises > most / 2
+            has_turned = lines.rise - rises > np.fmax(np.abs(lines.rise), floors) / 2
             # A line that is no parabola waits until the others have settled.
             again = has_turned & is_good if (has_turned & is_good).any() else has_turned
             if not (again.any() and passes_left):
                 break
             factors = np.sqrt(self._rise / np.fmax(np.abs(rises), floors))
-            new = yield from self._probe((directions * factors[:, None])[order[again[order]]])
+            new = yield from self._probe((mix @ lines.direction * factors[:, None])[order[again[order]]])
             lines = yield from self._checked(new, lines[order[~again[order]]])
+        return self._spread(lines, mix, rises, is_good & ~has_turned, has_turned)
 
+    def _spread(
+        self, lines: Lines, mix: Array, rises: Array, is_axis: "np.ndarray", has_turned: "np.ndarray"
+    ) -> Spread:
+        """mix makes the lines conjugate, with those rises. Each that is no axis gets its defect."""
+        floors, reach = self._floors(lines), self._stencil.reach(lines.direction)
+        directions, most = mix @ lines.direction, np.fmax(np.abs(lines.rise), floors)
         # Far out, the cost may be another parabola, and so a line turns by as much as it is wrong.
-        is_far = has_turned & (self._stencil.reach(lines.direction) > 1)
+        is_far = has_turned & (reach > 1)
         most = np.where(is_far, ORDER**2 * (most + np.abs(rises)), most)
-        is_axis, is_curved = is_good & ~has_turned, np.abs(lines.rise) > floors
+        is_curved = np.abs(lines.rise) > floors
         defects = _defects(lines, is_curved)
         # A jump makes a line curve, look level, or shrink to nothing.
-        is_odd = is_curved | lines.is_level | (self._stencil.reach(lines.direction) < _FIRST_STEP)
+        is_odd = is_curved | lines.is_level | (reach < _FIRST_STEP)
+        # One that rises only far out, or like a fourth power, has left a curved valley.
+        is_odd &= (reach < 1) & ~(np.abs(lines.error - (FARTHER**2 - 1)) < _TOLERANCE)
         self._may_jump = (is_odd & ~is_axis & np.isin(defects, [Defect.UNDETERMINED, Defect.INFINITE])).any()
         is_noisy = int(self._curvature.noise > self._curvature.LEAST * self._unit)
         return Spread(
@@ -151,6 +166,7 @@ class Search:
             (is_curved & ~has_turned & (defects == Defect.UNDETERMINED))[~is_axis],
             self._rise**0.5,
             -is_noisy * (mix @ np.nan_to_num(lines.pull) / rises)[is_axis] @ directions[is_axis],
+            lines.error[is_axis].max(initial=0.0),
         )
 
     def _is_blocked(self, lines: Lines) -> "np.ndarray":
@@ -196,7 +212,9 @@ class Search:
             new = yield from self._probe(new.direction)
         yield from self._find_lengths(new)
         if (bent := ~self._is_straight(new)).any():
-            far = self._noted((yield from self._curvature.probe(new.centre[bent], FARTHER * new.direction[bent])))
+            far = self._noted(
+                (yield from self._curvature.probe(new.centre[bent], FARTHER * new.direction[bent]))
+            )
             new.error[bent] = yield from self._curvature.errors(new[bent], far)
             new.is_level[bent] |= far.is_level
             new.has_failed[bent] |= far.has_failed

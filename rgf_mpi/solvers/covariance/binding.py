@@ -66,27 +66,42 @@ def _free(stencil: Stencil, follow: Array, first: int = 0) -> Array:
 class Restricted(Fit):
     def __init__(self, own: Own, term: Term, shared: Stencil, *more: Any) -> None:
         super().__init__(term, shared, *more)
-        dim, outputs, total = term.shared, self._outputs, self._total
+        dim, outputs = term.shared, self._outputs
         self._joint = joint = shared.extended(
             Problem(term.start[dim:], term.bounds.low[dim:], term.bounds.high[dim:]), own.local
         )
         slopes = np.zeros((term.functions - 1, len(joint.x)))
         if len(slopes) and joint.is_free.any():
-            found = joint.slopes(term.evaluate, np.diag(joint.size)[joint.is_free], _STEP)
+            found = joint.slopes(term.evaluate, outputs, np.diag(joint.size)[joint.is_free], _STEP)
             slopes[:, joint.is_free] = found[:, 1 : term.functions].T
         rows, shares = np.split(slopes, [len(term.constraints.low)])
         sizes = np.abs(rows).sum(axis=1)
         binding = _binding(term.constraints, outputs[term.constraint_rows], sizes)
         rows = rows[binding] / sizes[binding, None]
         follow = _eliminated(joint, rows, first=dim)
-        forbidden = total(_gram(rows @ follow[:dim].T))
+        forbidden = self._total(_gram(rows @ follow[:dim].T))
         self._follow_own(own, follow)
 
-        values, sizes = total(np.array([outputs[term.share_rows], np.abs(shares).sum(axis=1)]))
+        values, sizes = self._total(np.array([outputs[term.share_rows], np.abs(shares).sum(axis=1)]))
         binding = _binding(term.coupling, values, sizes)
-        shares = shares[binding] / sizes[binding, None]
+        self._restrict(forbidden, shares[binding] / sizes[binding, None], follow[:dim])
+        if self._has_failed:
+            return
+
+        def evaluate(points: Array, _: bool) -> Array:
+            rows, best = self._profile(points)
+            return np.column_stack([rows[:, 0], (best - joint.x) @ self._shares.T, rows[:, 1:]])
+
+        profiled = Wrapped(
+            term, evaluate, constraints=NO_LIMITS, coupling=Limits(*(side[binding] for side in term.coupling))
+        )
+        self.summand = Prober(profiled, shared.problem, shared.x, evaluate(shared.x[None], True)[0])
+
+    def _restrict(self, forbidden: Array, shares: Array, follow: Array) -> None:
+        """Find the directions in which x may move. shares has the slopes of the coupling's binding rows."""
+        shared, joint, total = self._shared, self._joint, self._total
         # How the coupling changes with x, and how far the u can cheaply make up for it.
-        drift = total(_cleaned(shares @ follow[:dim].T))
+        drift = total(_cleaned(shares @ follow.T))
         self._shares = shares / joint.size
         moves = np.vstack([self._own.axes, self._own.loose])
         by_u = _cleaned(self._shares @ moves.T / joint.reach(moves)) * joint.reach(moves)
@@ -103,15 +118,6 @@ class Restricted(Fit):
         # A drift of 1 in these costs a rise of 1. Unlike the eigenvectors, they are the same on all agents.
         self._shares = vectors[:, gives] / np.sqrt(variances[gives]) @ combinations[gives] @ self._shares
         self.regained = int(gives.sum())
-
-        def evaluate(points: Array, _: bool) -> Array:
-            rows, best = self._profile(points)
-            return np.column_stack([rows[:, 0], (best - joint.x) @ self._shares.T, rows[:, 1:]])
-
-        profiled = Wrapped(
-            term, evaluate, constraints=NO_LIMITS, coupling=Limits(*(side[binding] for side in term.coupling))
-        )
-        self.summand = Prober(profiled, shared.problem, shared.x, evaluate(shared.x[None], True)[0])
 
     def _follow_own(self, own: Own, follow: Array) -> None:
         """Find the axes of u, with the curvature of the binding constraints in the cost."""
@@ -144,7 +150,8 @@ class Restricted(Fit):
         moves = np.vstack([spread.axes, spread.loose])
         joint = np.pad(moves, ((0, 0), (0, len(self._joint.x) - dim)))
         if len(moves):
-            following = self._shared.slopes(lambda x: self._profile(x)[1], moves, spread.length)
+            profile = self._profile
+            following = self._shared.slopes(lambda x: profile(x)[1], profile.best, moves, spread.length)
             joint[:, dim:] = following[:, dim:]
         # The moves by which the u make up for a drift of the coupling are no longer free.
         repairs = self._shares @ own.axes.T @ own.axes

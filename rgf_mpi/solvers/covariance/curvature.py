@@ -94,9 +94,9 @@ class Prober(Summand):
 class Curvature:
     """From the values alone."""
 
-    # In units, the least rise: it keeps truncation under 0.1%. And the power of n by which a mean of n
-    # evaluations divides noise.
-    LEAST, AVERAGING = 2e-3, 0.5
+    # In units, the least rise, which takes a hundredth of a standard error. And the power of n by which a
+    # mean of n evaluations divides noise.
+    LEAST, AVERAGING = 1e-4, 0.5
 
     def __init__(self) -> None:
         # What noise can add to a rise.

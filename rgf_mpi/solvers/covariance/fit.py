@@ -78,7 +78,7 @@ class Fit:
     def explained(self, spread: Spread) -> float:
         """The part of the sum of squares that only a penalty keeps the fit from removing."""
         first, axes = self._term.functions, spread.axes
-        slopes = self._shared.slopes(self._term.evaluate, axes, spread.length)[:, first:]
+        slopes = self._shared.slopes(self._term.evaluate, self._outputs, axes, spread.length)[:, first:]
         sums = np.nan_to_num(self._total(slopes @ np.vstack([self._outputs[first:], slopes]).T))
         return float(sums[:, 0] @ np.linalg.lstsq(sums[:, 1:], sums[:, 0])[0])
 
@@ -90,7 +90,7 @@ class Fit:
         axes, first, count = np.vstack([frame.shared, frame.own]), self._term.functions, len(frame.shared)
         if not count:
             return np.full((len(axes), len(axes)), np.nan), np.nan * self._shared.x
-        slopes = self._joint.slopes(self._term.evaluate, np.nan_to_num(axes), spread.length)
+        slopes = self._joint.slopes(self._term.evaluate, self._outputs, np.nan_to_num(axes), spread.length)
         # A failure must spoil the sum also where the term has no record.
         failed = 0 * (slopes[:, 0] + axes.sum(axis=1))
         scores = slopes[:, first:] * (self._outputs[first:] if are_residuals else 0.5)

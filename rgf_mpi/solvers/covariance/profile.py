@@ -9,7 +9,7 @@ from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import MOST_TRIES, TINY
 from rgf_mpi.solvers.covariance.axes import Spread
-from rgf_mpi.solvers.covariance.stencil import Stencil, stretch
+from rgf_mpi.solvers.covariance.stencil import Stencil
 
 # A Newton step that is longer than this share of a difference is not accurate, and is followed by another.
 _LONGEST_STEP = 0.3
@@ -25,15 +25,16 @@ class Profile:
         self._term, self._joint, self._follow, self._outputs = term, joint, follow, outputs
         self._axes, self._length = np.vstack([own.axes, own.loose[own.is_rough]]), own.length
         self._inverse = np.linalg.pinv(self._axes / joint.size) / joint.size[:, None]
-        self._steps = joint.placed(own.length * self._axes)[1]
+        self._margin = np.abs(joint.placed(own.length * self._axes)[1]).max(axis=0, initial=0.0)
         self._basis = None
         if of_residuals and len(self._axes):
-            self._basis = joint.slopes(term.evaluate, self._axes, own.length)[:, 1:]
+            self._basis = joint.slopes(term.evaluate, outputs, self._axes, own.length)[:, 1:]
         # Moves of x, and those of the best z that go with them beyond what the constraints ask for.
         self._moves, self._own_moves = np.empty((0, term.shared)), np.empty((0, len(joint.x)))
-        self._offset = np.zeros_like(joint.x)
-        (best,) = self(joint.x[None, : term.shared])[1]
-        self._offset, self._moves, self._own_moves = best - joint.x, self._moves[:0], self._own_moves[:0]
+        # The best z at the answer's x.
+        self.best = joint.x
+        (self.best,) = self(joint.x[None, : term.shared])[1]
+        self._moves, self._own_moves = self._moves[:0], self._own_moves[:0]
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """For each x, the outputs and the best z. That may lie beyond a bound, where nothing is evaluated."""
@@ -41,7 +42,7 @@ class Profile:
         moves = points - joint.x[:dim]
         units = np.abs(self._moves).max(axis=0, initial=TINY)
         tangent = np.linalg.lstsq(self._moves / units, self._own_moves)[0] / units[:, None]
-        start = joint.x + self._offset + moves @ self._follow[:dim]
+        start = self.best + moves @ self._follow[:dim]
         start[:, :dim] = points
         best, rows = start + moves @ tangent, np.full((len(points), len(self._outputs)), np.nan)
         is_far = np.isfinite(best.sum(axis=1))
@@ -60,7 +61,7 @@ class Profile:
 
     def _inside(self, points: Array) -> Array:
         """With room for the differences in u."""
-        problem, margin = self._joint.problem, np.abs(self._steps).max(axis=0, initial=0.0)
+        problem, margin = self._joint.problem, self._margin
         shifts = np.clip(points, problem.lower + margin, problem.upper - margin) - points
         return np.asarray(points + shifts[:, self._term.shared :] @ self._follow[self._term.shared :])
 
@@ -78,9 +79,9 @@ class Profile:
             rows[:, 1:] += steps @ self._basis
             rows[:, 0] = np.vecdot(rows[:, 1:], rows[:, 1:])
             return rows, steps
-        falls = [
-            self._evaluate(centres - one)[:, 0] - self._evaluate(centres + one)[:, 0] for one in self._steps
-        ]
-        steps = np.reshape(falls, (-1, len(centres))).T / 4 / stretch(self._axes, self._steps)
+        steps = np.zeros((len(centres), len(self._axes)))
+        for j in np.flatnonzero(np.isfinite(rows[:, 0])) if len(self._axes) else ():
+            slopes = self._joint.at(centres[j]).slopes(self._evaluate, rows[j], self._axes, self._length)
+            steps[j] = -slopes[:, 0] / 2
         rows[:, 0] -= np.vecdot(steps, steps)
         return rows, steps

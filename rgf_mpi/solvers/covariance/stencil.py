@@ -1,12 +1,13 @@
 """Where differences may be taken: on lines at the answer that stay feasible. Directions are rows."""
 
 from collections.abc import Callable
+from copy import copy
 
 import numpy as np
 
 from rgf_mpi.core.sets import is_within
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.differences import room_along
+from rgf_mpi.numerics.differences import differentiated, room_along
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.scaling import scales
 
@@ -52,14 +53,23 @@ class Stencil:
         shifts = np.clip(0.0, half - behind, ahead - half)
         return self.x + shifts[:, None] * directions, directions * half[:, None] / FARTHER
 
-    def slopes(self, function: Callable[[Array], Array], directions: Array, length: float) -> Array:
+    def slopes(
+        self, function: Callable[[Array], Array], value: Array, directions: Array, length: float
+    ) -> Array:
         """A row for each direction: the derivative along it, by a difference over that share of it."""
-        centres, steps = self.placed(length * directions)
-        ahead, behind = np.split(
-            function(self.problem.clip(np.vstack([centres + steps, centres - steps]))), 2
-        )
-        shares = stretch(directions, steps)[:, None]
-        return np.asarray((ahead - behind) / np.where(shares, 2 * shares, 1.0))
+
+        def along(multiples: Array) -> Array:
+            return function(self.problem.clip(self.x + multiples @ directions))
+
+        (ahead, behind), zeros = length * self._room(length * directions), np.zeros(len(directions))
+        found = differentiated(along, Problem(zeros, -behind, ahead), zeros, value, zeros + length, True)
+        return found.gradient.T
+
+    def at(self, x: Array) -> "Stencil":
+        """With the same sizes."""
+        moved = copy(self)
+        moved.x = x
+        return moved
 
     def is_blocked(self, moves: Array) -> "np.ndarray":
         """Whether x lies just short of a bound that each move would cross."""
