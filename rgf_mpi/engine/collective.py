@@ -1,4 +1,4 @@
-"""Runs a solver in the finish, where requests are broadcast and the replies are added by a collective."""
+"""Runs every solver of the finish: requests are broadcast, and the replies are added by a collective."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,6 +12,7 @@ from rgf_mpi.numerics.requests import Asking, Request, answered
 from rgf_mpi.solvers.base import Solver
 
 T = TypeVar("T")
+AddUp = Callable[[Request], Array]
 
 
 def solved(solver: Solver) -> Asking[Termination]:
@@ -20,14 +21,19 @@ def solved(solver: Solver) -> Asking[Termination]:
     return asked
 
 
-def run(team: Team, solver: Asking[T], add_up: Callable[[Request], Array], *forms: type) -> T:
-    """All agents call this together, and get the result of agent 0's solver, which has one of the forms."""
+def run(team: Team, solver: Asking[T] | Callable[[AddUp], T], add_up: AddUp, *forms: type) -> T:
+    """All agents call this together, and get the result of agent 0's solver, which has one of the forms.
+
+    A solver that is no generator is called with the function that answers its requests.
+    """
 
     def ask(request: Request) -> Array:
         team.broadcast(request.encode())
         return add_up(request)
 
-    news: Any = answered(solver, ask) if team.rank == 0 else None
+    news: Any = None
+    if team.rank == 0:
+        news = solver(ask) if callable(solver) else answered(solver, ask)
     while isinstance(news := team.broadcast(news, *forms), np.ndarray):
         add_up(Request.decode(news))
     result: T = news

@@ -84,23 +84,26 @@ class Finish:
         termination, summary = ending.termination, {**summary, **ending.stored}
         result = agent.result(termination, answer.x if answer and plan.shares_the_answer else None)
         vars(result).update(ending.fields, fun=answer and answer.cost)
-        if not recorded:
-            return result, None
+        return result, self._tallied(result, termination, summary, seconds) if recorded else None
 
-        failures = int(self._sums.total(evaluator.failures))
+    def _tallied(
+        self, result: Result, termination: Termination, summary: dict[str, Any], seconds: dict[str, float]
+    ) -> dict[str, Any] | None:
+        """On rank 0, the record with all agents' counts."""
+        team, failures = self._team, int(self._sums.total(self._evaluator.failures))
         tallies = team.gather((result.nfev, result.bytes_sent, seconds))
         if self._folder:
-            self._folder.prune(agent.k)
+            self._folder.prune(self._agent.k)
         if team.rank != 0:
-            return result, None
+            return None
         totals = {
-            "message": message_of(termination, summary, plan),
+            "message": message_of(termination, summary, self._plan),
             "evaluations": max(count for count, _, _ in tallies),
             "failures": failures,
             "bytes": [sent for _, sent, _ in tallies],
             "seconds": {name: [own[name] for _, _, own in tallies] for name in seconds},
         }
-        return result, self._record(result, {**totals, **summary})
+        return self._record(result, {**totals, **summary})
 
     def salvage(self, error: AgentError) -> None:
         """Give the error, and the folder, the best shared point. The agents can no longer talk."""
@@ -205,7 +208,7 @@ class Finish:
         if counts := team.gather(summary["curves"]["evaluations"]):
             summary["curves"]["evaluations"] = np.max(counts, axis=0).tolist()
         if problem.derivatives and all_are_smooth and not (hurried or plan.parameters.has_logs):
-            from rgf_mpi.problems.reference import reference_optimum
+            from rgf_mpi.engine.reference import reference_optimum
 
             summary["optimum"] = reference_optimum(
                 team, self._sums, evaluator, problem.derivatives, answer.x, plan.project

@@ -1,5 +1,6 @@
 """Rank 0's work before the first step: check the graph, choose ε, and cut out each agent's part."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from rgf_mpi.core.errors import InputError
@@ -55,8 +56,6 @@ def plan_network(
     balanced = all(mixing.balanced for mixing in mixings)
 
     chosen = gap = mixing_gap = 0.0
-    # Mixing slows down about as the mean age of a neighbour's value grows.
-    freshness = 1 / (1 / (1 - loss) + delay / 2)
     if uses_epsilon:
         stability = Stability(network.name, spectrum_of(network, () if weights is None else mixings))
         # Mixing by a share γ of W − I is as stable at γε as full mixing is at ε.
@@ -64,14 +63,11 @@ def plan_network(
         chosen = given_epsilon or stability.automatic * share
         if cause := stability.why_unstable(chosen):
             raise InputError(cause)
-        if has_surplus and given_epsilon and share < 1 and chosen > share * stability.largest_stable:
-            notes.append(
-                f"warning: epsilon = {chosen:g} may be unstable where messages are late or thinned out; "
-                f"'auto' chooses {stability.automatic * share:.2g}."
-            )
+        # Mixing slows down about as the mean age of a neighbour's value grows.
+        freshness = 1 / (1 / (1 - loss) + delay / 2)
         gap, mixing_gap = stability.gap(chosen) * freshness, stability.mixing_gap * gain * freshness
-        if has_surplus and not balanced and steps is not None and gap * steps < TIME_CONSTANTS_NEEDED:
-            notes.append(_bias_warning(chosen, gap, steps, stability.automatic * share))
+        if has_surplus:
+            notes += _warnings(stability, given_epsilon, share, gap, None if balanced else steps)
     if masked and (note := weak_mask_note(network)):
         notes.append(note)
 
@@ -128,6 +124,20 @@ def _why_wrong_size(network: Network, size: int) -> str | None:
         f"rank{'s' * (size != 1)}. Run {network.size} agents (mpiexec -n {network.size}), "
         "or choose another graph."
     )
+
+
+def _warnings(
+    stability: Stability, given: float | None, share: float, gap: float, steps: int | None
+) -> Iterator[str]:
+    """share is that of the usual ε which the links allow. steps are those in which a bias must fade."""
+    automatic = stability.automatic * share
+    if given and share < 1 and given > share * stability.largest_stable:
+        yield (
+            f"warning: epsilon = {given:g} may be unstable where messages are late or thinned out; "
+            f"'auto' chooses {automatic:.2g}."
+        )
+    if steps is not None and gap * steps < TIME_CONSTANTS_NEEDED:
+        yield _bias_warning(given or automatic, gap, steps, automatic)
 
 
 def _bias_warning(epsilon: float, gap: float, steps: int, automatic: float) -> str:

@@ -17,11 +17,11 @@ from rgf_mpi.numerics.constants import (
     SIGNIFICANT,
 )
 from rgf_mpi.numerics.feasible import FeasibleSet
-from rgf_mpi.numerics.metric import radii
+from rgf_mpi.numerics.metric import Axes, radii
 from rgf_mpi.numerics.noise import Noise
 from rgf_mpi.numerics.poll import Poll, poll
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.requests import Asking
+from rgf_mpi.numerics.requests import Asking, values_at
 from rgf_mpi.numerics.scaling import scales, sizes
 
 
@@ -150,6 +150,13 @@ class Candidate:
 
     def measure_noise(self) -> Asking[None]:
         yield from self.noise.measure(self.problem, self.x, self.value, self.axes)
+
+    def clear_rounding(self) -> Asking[None]:
+        """Probes must be far longer than the rounding of x, however little the decrease or far the origin."""
+        nudge = CLEAR_OF_NOISE * ROUNDING * np.where(self.x.any(), self.x, 1.0) * self.free
+        if np.sum(Axes(self.axes).coordinates(nudge) ** 2) > 2 * self.level:
+            (nudged,) = yield from values_at(self.problem.clip(self.x + nudge)[None], tentative=True)
+            self.least_level = float(np.fmax(abs(nudged - self.value), self.least_level))
 
     def poll(self) -> Asking[Poll]:
         """The poll corrects the length of each axis, and may move x."""

@@ -13,19 +13,17 @@ from rgf_mpi.core.types import Array
 from rgf_mpi.numerics import diagnosis, quadratic
 from rgf_mpi.numerics.candidate import Candidate
 from rgf_mpi.numerics.constants import (
-    CLEAR_OF_NOISE,
     DEFAULT_GOAL,
     FAR,
     ORDER,
     REFINEMENTS,
-    ROUNDING,
     SIGNIFICANT,
     TINY,
 )
 from rgf_mpi.numerics.cutting_planes import TRUST, CuttingPlanes
 from rgf_mpi.numerics.feasible import FeasibleSet
 from rgf_mpi.numerics.messages import Findings, conclude
-from rgf_mpi.numerics.metric import Axes, inverse
+from rgf_mpi.numerics.metric import inverse
 from rgf_mpi.numerics.noise import Noise, bulges
 from rgf_mpi.numerics.poll import Poll
 from rgf_mpi.numerics.problem import Problem
@@ -48,6 +46,20 @@ class Outcome(NamedTuple):
     # By how much a point far along a flat direction may be lower, and yet be no better answer.
     resolution: float = 0.0
     findings: Findings | None = None
+
+
+def _smooth_error(
+    point: Candidate, found: Poll, trusted: bool, is_diagonal: bool
+) -> Asking[tuple[float, bool]]:
+    """By the cheapest model that passes. And whether another fit may do better."""
+    error = np.inf
+    if trusted or is_diagonal:
+        error = yield from quadratic.first_order_error(point, found)
+    elif point.problem.learned:
+        error, _ = yield from quadratic.model_error(point, found, mixed=False)
+    if is_diagonal or error <= point.allowed:
+        return error, False
+    return (yield from quadratic.model_error(point, found))
 
 
 def _outcome(point: Candidate, found: Findings | None = None) -> Outcome:
@@ -153,24 +165,15 @@ class TerminationTest(Stored):
         # An exact, smooth cost passes its first test without a measurement of its noise.
         if has_measured := self.calls > 1 or point.is_noisy:
             yield from point.measure_noise()
-        # Probes must be far longer than the rounding of x, however little the decrease or far the origin.
-        nudge = CLEAR_OF_NOISE * ROUNDING * np.where(point.x.any(), point.x, 1.0) * point.free
-        if np.sum(Axes(point.axes).coordinates(nudge) ** 2) > 2 * point.level:
-            (nudged,) = yield from values_at(point.problem.clip(point.x + nudge)[None], tentative=True)
-            point.least_level = float(np.fmax(abs(nudged - point.value), point.least_level))
+        yield from point.clear_rounding()
         is_diagonal = point.axes.ndim == 1
         for _ in range(1 + REFINEMENTS):
-            found, error, may_refit = (yield from point.poll()), np.inf, False
+            found = yield from point.poll()
             if point.has_descended:
                 return _outcome(point)
             if found.stepped.any() or found.flat.all():
                 return (yield from self._conclude(point, found, found.level))
-            if trusted or is_diagonal:
-                error = yield from quadratic.first_order_error(point, found)
-            elif point.problem.learned:
-                error, _ = yield from quadratic.model_error(point, found, mixed=False)
-            if not (is_diagonal or error <= point.allowed):
-                error, may_refit = yield from quadratic.model_error(point, found)
+            error, may_refit = yield from _smooth_error(point, found, trusted, is_diagonal)
             if error <= point.allowed:
                 return (yield from self._conclude(point, found, error))
             if point.has_descended:

@@ -76,29 +76,11 @@ class _DataTable(TableKind):
 
 def find_shape(text: Text, sample: list[str], options: DataOptions) -> Shape:
     separator = text.separator or find_separator(sample)
-    rows: list[Row] = []
-    with suppress(InputError):  # A quote that is not closed may only mean the end of the sample.
-        rows.extend(Rows(text.path, sample, separator))
-    rows = rows or list(Rows(text.path, sample, separator))
-    width = table_width(rows)
-    gaps = dict.fromkeys(options.missing, "?")
-    rows = [Row(line, [gaps.get(cell, cell) for cell in trimmed(cells, width)]) for line, cells in rows]
+    rows, width = _sample_rows(text.path, sample, separator, options)
     counts = None if options.header or options.private else _line_of_counts(rows, width)
     rows = [row for row in rows if not counts or row.line > counts.line]
-
-    kind = _DataTable(width, options)
-    if options.private:
-        above, header, body = parts = _parts_under_privacy(text.path, rows, width, options)
-    else:
-        above, header, body = parts = find_header(text.path, rows, kind, options.header)
-    names = header and [""] * (width - len(header.cells)) + header.cells
-    if options.header is not False:
-        _check_header(text.path, parts, kind, separator)
-        names = names or commented_header(sample[: rows[0].line - 1] if rows else [], separator, width)
-    if options.header is None and not options.private and (doubt := _doubtful_row(header, body, names)):
-        raise kind.unsure(text.path, doubt)
-
-    names = list(map(tidy, names)) if names else None
+    comments = commented_header(sample[: rows[0].line - 1] if rows else [], separator, width)
+    (above, header, body), names = _parts_and_names(text.path, rows, width, separator, comments, options)
     empty = _empty_columns(names, body, width)
     index = {column for column, name in enumerate(names or ()) if is_index(name, column)} - empty
     last = header or (above[-1] if above else counts)
@@ -107,6 +89,36 @@ def find_shape(text: Text, sample: list[str], options: DataOptions) -> Shape:
     return Shape(
         separator, width, names, last.line + 1 if last else 1, index, empty, words, has_title, counts
     )
+
+
+def _sample_rows(path: str, sample: list[str], separator: str, options: DataOptions) -> tuple[list[Row], int]:
+    """The rows, with ? for each declared gap, and the table's width."""
+    rows: list[Row] = []
+    with suppress(InputError):  # A quote that is not closed may only mean the end of the sample.
+        rows.extend(Rows(path, sample, separator))
+    rows = rows or list(Rows(path, sample, separator))
+    width, gaps = table_width(rows), dict.fromkeys(options.missing, "?")
+    return [
+        Row(line, [gaps.get(cell, cell) for cell in trimmed(cells, width)]) for line, cells in rows
+    ], width
+
+
+def _parts_and_names(
+    path: str, rows: list[Row], width: int, separator: str, comments: list[str] | None, options: DataOptions
+) -> tuple[Parts, list[str] | None]:
+    """Without a header, the names are those in the comments above the table."""
+    kind = _DataTable(width, options)
+    if options.private:
+        _, header, body = parts = _parts_under_privacy(path, rows, width, options)
+    else:
+        _, header, body = parts = find_header(path, rows, kind, options.header)
+    names = header and [""] * (width - len(header.cells)) + header.cells
+    if options.header is not False:
+        _check_header(path, parts, kind, separator)
+        names = names or comments
+    if options.header is None and not options.private and (doubt := _doubtful_row(header, body, names)):
+        raise kind.unsure(path, doubt)
+    return parts, list(map(tidy, names)) if names else None
 
 
 def _parts_under_privacy(path: str, rows: list[Row], width: int, options: DataOptions) -> Parts:

@@ -7,7 +7,9 @@ import numpy as np
 
 from rgf_mpi.core.sets import Ball, Box
 from rgf_mpi.core.types import Array, Projection
+from rgf_mpi.engine import collective
 from rgf_mpi.mpi.team import Team
+from rgf_mpi.numerics.requests import Request
 from rgf_mpi.privacy.secure_sum import SecureSum
 from rgf_mpi.problems.evaluator import Evaluator
 from rgf_mpi.problems.problem import Derivatives
@@ -26,7 +28,7 @@ def reference_optimum(
     start: Array,
     project: Projection | None,
 ) -> float | None:
-    """All agents call this together. Rank 0 gets F*, or None where the solve cannot vouch for it."""
+    """All agents call this together. Return F*, or None where the solve cannot vouch for it."""
     dim = len(start)
     if not isinstance(project, Box | Ball | None) or dim > (
         _MOST_IN_A_BALL if isinstance(project, Ball) else _MOST_VARIABLES
@@ -34,22 +36,22 @@ def reference_optimum(
         return None
     newton = project is None and dim <= _MOST_FOR_NEWTON
 
-    def totals(x: Array) -> tuple[float, Array, Array]:
-        gradient, hessian = derivatives(x, newton)
-        total = sums.total(np.concatenate([evaluator.uncounted(x[None])[:, 0], gradient, hessian.ravel()]))
-        return float(total[0]), total[1 : dim + 1], total[dim + 1 :].reshape(hessian.shape)
+    def add_up(request: Request) -> Array:
+        (gradient, hessian), values = (
+            derivatives(request.point(0), newton),
+            evaluator.uncounted(request.points),
+        )
+        return sums.total(np.concatenate([values[:, 0], gradient, hessian.ravel()]))
 
-    if newton:
-        return _newton(totals, start)
-    if team.rank != 0:
-        point: Array | None = team.broadcast(None)
-        while point is not None:
-            totals(point)
-            point = team.broadcast(None)
-        return None
-    optimum = _with_scipy(lambda x: totals(team.broadcast(x)), start, project)
-    team.broadcast(None)
-    return optimum
+    def solve(ask: collective.AddUp) -> float | None:
+        def totals(x: Array) -> tuple[float, Array, Array]:
+            (value,), gradient, hessian = np.split(ask(Request(x[None], x[None][:0])), [1, dim + 1])
+            return float(value), gradient, hessian.reshape(dim, dim) if newton else hessian
+
+        return _newton(totals, start) if newton else _with_scipy(totals, start, project)
+
+    # Newton's method branches on sums alone, so all ranks can run it and spare the broadcasts.
+    return solve(add_up) if newton else collective.run(team, solve, add_up)
 
 
 def _scale(value: float, curvatures: Array) -> tuple[float, Array]:
@@ -59,7 +61,7 @@ def _scale(value: float, curvatures: Array) -> tuple[float, Array]:
 
 
 def _newton(totals: Totals, x: Array) -> float | None:
-    """Spares a short job SciPy's import. All ranks run it, and stay in step as it branches on sums alone."""
+    """Spares a short job SciPy's import."""
     value, gradient, hessian = totals(x)
     if value > (at_zero := totals(0 * x))[0]:
         x, (value, gradient, hessian) = 0 * x, at_zero
