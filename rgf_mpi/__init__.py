@@ -7,7 +7,7 @@ from rgf_mpi.core.errors import AgentError, InputError
 from rgf_mpi.mpi import threads  # noqa: F401  (must come before NumPy)
 from rgf_mpi.mpi.ending import keep_ranks_from_waiting_for_ever
 
-__version__ = "0.6.0"
+__version__ = "0.7.0"
 __all__ = [
     "AgentError",
     "Ball",

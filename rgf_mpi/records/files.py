@@ -14,7 +14,7 @@ import numpy as np
 
 from rgf_mpi.core.errors import AgentError, InputError
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 PARTIAL_SUFFIX = ".partial"
 
 

@@ -1,5 +1,6 @@
 """Brings a checkpoint of an earlier format up to date."""
 
+from collections.abc import Callable
 from math import nan
 from typing import Any
 
@@ -83,16 +84,32 @@ def _from_format_4(checkpoint: dict[str, Any]) -> None:
 
 
 def _from_format_5(checkpoint: dict[str, Any]) -> None:
-    """The solvers store other things. They restart from the stored point."""
+    _restart_solver(checkpoint, lambda summand: True)
+
+
+def _from_format_6(checkpoint: dict[str, Any]) -> None:
+    """The constrained solver's model has gained its noise."""
+    _restart_solver(checkpoint, lambda summand: "model" in summand)
+
+
+def _restart_solver(checkpoint: dict[str, Any], has_changed: Callable[[dict[str, Any]], bool]) -> None:
+    """One that now stores other things restarts from the stored point."""
     method = checkpoint["agent"]["method"]
     if checkpoint["identity"]["step_size"] == "auto" and (steps := unpack(method["steps"])):
-        if steps["bridge"]:
-            steps["bridge"]["summand"] = None
+        if (bridge := steps["bridge"]) and has_changed(bridge["summand"] or {}):
+            bridge["summand"] = None
         method["steps"] = pack(steps, "steps")
 
 
 def up_to_date(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    migrations = _from_format_1, _from_format_2, _from_format_3, _from_format_4, _from_format_5
+    migrations = (
+        _from_format_1,
+        _from_format_2,
+        _from_format_3,
+        _from_format_4,
+        _from_format_5,
+        _from_format_6,
+    )
     for migrate in migrations[checkpoint["format_version"] - 1 :]:
         migrate(checkpoint)
     return checkpoint

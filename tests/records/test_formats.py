@@ -36,7 +36,7 @@ RUNS = {
 RUNS[3] = (3, {name: RUNS[2][1][name] for name in ("automatic", "coordinated", "lossy")})
 RUNS[4] = (3, {"leaderless": (f"{RING} --leaderless", 1e-10), "handed-over": (RING, 1e-10)})
 RUNS[5] = (3, {"handed-over": (RING, 1e-10), "coordinated": (f"{RING} --method coordinated", 1e-10)})
-RUNS[6] = RUNS[5]
+RUNS[6] = RUNS[7] = RUNS[5]
 # One job resumes them all: first without a further step, and then to the end.
 RESUME = """
 import json, shutil, sys
@@ -77,3 +77,29 @@ def test_it_opens_and_resumes(tmp_path, version):
             assert before["step"][-1] == then["steps"] < after["step"][-1]
             for column in ("step", "evaluations", "x", "y"):
                 np.testing.assert_array_equal(after[column][:rows], before[column][:rows])
+
+
+CONSTRAINED = """
+import sys, numpy as np, rgf_mpi
+from mpi4py import MPI
+from scipy.optimize import LinearConstraint
+
+rank = MPI.COMM_WORLD.rank
+rgf_mpi.minimize(
+    lambda x, u: np.cosh(x[0] - 2 * rank) + np.cosh(u[0] - 3), [4.0], local=[0.0], method="coordinated", seed=1,
+    coupling=LinearConstraint([0, 1], ub=2), out=sys.argv[1], steps=int(sys.argv[2]), resume=True,
+)
+"""
+
+
+@pytest.mark.parametrize("version", [6, 7])
+def test_a_constrained_run_resumes(tmp_path, version):
+    out = shutil.copytree(ROOT / "tests" / "fixtures" / "constrained" / f"format-{version}", tmp_path / "run")
+    then = read_json(out / "result.json")
+    assert (then["format_version"], then["success"]) == (version, False)
+    job = launch(2, "-c", CONSTRAINED, str(out), "5000")
+    assert job.returncode == 0, job.stderr
+    now = read_json(out / "result.json")
+    assert now["success"]
+    assert now["evaluations"] > then["evaluations"] > 0
+    assert [*now["x"], *now["multipliers"]] == pytest.approx([1, -np.sinh(2)], rel=1e-5)

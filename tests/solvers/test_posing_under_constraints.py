@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jobs import ROOT
 from numpy import inf
-from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog
 
 from rgf_mpi.numerics.queries import code
 from rgf_mpi.numerics.requests import Request
@@ -206,6 +206,32 @@ def test_the_claimed_error_holds_in_a_valley_between_a_slope_and_the_sites_inter
     gap = 3 * (t @ t) * (z[0] - slope) ** 2 + 20 * squares(2e4 * z[0] + z[1:] - seen.mean(axis=1))
     assert end.status == "converged"
     assert gap <= claimed(end) < 1e-3
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=slow) for seed in range(1, 12))])
+def test_a_noisy_cost_that_is_zero_at_the_start_is_solved(seed):
+    rng = np.random.default_rng(seed)
+
+    def cost(x, u):
+        return (x[0] - 1) ** 2 + (u[0] - x[0] - 1) ** 2 - 2 + 1e-6 * rng.normal()
+
+    agent = {"cost": cost, "local": [0.0], "coupling": LinearConstraint([0, 1], ub=2)}
+    end, z, _ = solve([0], agent, agent)
+    assert (end.status, z) == ("converged", pytest.approx([0.5, 1, 1], abs=0.01))
+
+
+def test_no_move_across_a_box_leaves_it_by_rounding():
+    """In floats, 0.3 + (0.9 − 0.3) is above 0.9."""
+
+    def cost(x, u):
+        assert x[0] <= 0.9
+        return (u[0] - x[0]) ** 2
+
+    agent = {"cost": cost, "local": [0.3]}
+    solver, (summand,) = solver_and_summands(Problem("", np.array([0.3]), [agent], None, Bounds(0, 0.9)))
+    while (request := solver.ask()).parameters[0] != code(type(summand).follow_better):
+        solver.tell(summand.reply(request))
+    assert np.isfinite(summand.follow_better(np.array([[0.9 - 0.3]]), 1.0, 1e-8)).all()
 
 
 def test_a_constraint_out_of_reach_takes_no_round_of_the_subproblem():

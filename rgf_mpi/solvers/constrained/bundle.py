@@ -7,7 +7,7 @@ import numpy as np
 
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import DENSE_LIMIT, ORDER, REFINEMENTS, SIGNIFICANT
+from rgf_mpi.numerics.constants import DENSE_LIMIT, REFINEMENTS, SIGNIFICANT
 from rgf_mpi.numerics.cuts import STEPS, most_cuts, simplex, simplex_gradient
 from rgf_mpi.numerics.requests import Request, answered, values_at
 from rgf_mpi.solvers.constrained.model import Model
@@ -51,7 +51,7 @@ class Bundle(Stored):
         def values_of(request: Request) -> Array:
             return evaluate(request.points, True)[:, : len(weights)]
 
-        noise, cut = model.errors / SIGNIFICANT, list[Array]()
+        noise = model.errors / SIGNIFICANT
         length = np.clip(2 * np.sqrt(weights @ noise / height), *STEPS)
         for _ in range(REFINEMENTS):
             self.count += 1
@@ -69,18 +69,12 @@ class Bundle(Stored):
             allowed = SIGNIFICANT * errors[:, None] + model.jacobian_error @ np.abs(steps)
             is_bent = (np.abs((gradients - model.jacobian) @ steps) > allowed).any(axis=1)
             to_steps = np.pad(to_steps, ((0, len(point) - len(to_steps)), (0, 0)))
-            cut = [point, value, gradients, errors, to_steps, 0 * errors, is_bent & ~model.is_exact]
-            # A larger error means that the steps have straddled one.
-            rise = max(height, weights @ (value - model.values[: len(weights)]))
-            if weights @ errors < max(length * rise / ORDER, ORDER * weights @ noise):
-                break
-        return cut
+            return [point, value, gradients, errors, to_steps, 0 * errors, is_bent & ~model.is_exact]
+        return []
 
-    def add(self, cut: list[Array], weights: Array) -> None:
-        """The cut with the least force makes room."""
-        kept = np.ones(len(self.points), bool)
-        if len(kept) >= most_cuts(min(len(cut[0]), DENSE_LIMIT)):
-            kept[(self.multipliers @ (weights * self.values.std(axis=0))).argmin()] = False
+    def add(self, cut: list[Array]) -> None:
+        """The oldest cut makes room."""
+        kept = slice(int(len(self.points) >= most_cuts(min(len(cut[0]), DENSE_LIMIT))), None)
         for name, row in zip(self._ROWS, cut[:-1], strict=True):
             setattr(self, name, np.concatenate([getattr(self, name)[kept], [row]]))
         self.is_curved = np.logical_or(self.is_curved, cut[-1])

@@ -4,7 +4,7 @@
 LEVELS = 4
 # How far the curvature may change the error that a difference step is made for. It may itself be noise.
 STEP_RANGE = (1e-6, 1e4)
-# Noise is taken for at most this part of a function's magnitude, which may be near 0 at the start.
+# Noise is at most this part of a function's magnitude. A value that is smaller is near 0 by chance.
 MOST_NOISE = 1e-5
 # A variable's scale lies between this part of the move that changes the cost by its own size, and all of it.
 SHORTEST = 1e-2
@@ -20,8 +20,8 @@ FEASIBLE, FEASIBLE_PART = 1e-8, 1e-9
 # or is under this part of the numbers that it is made of.
 FEASIBLE_ROUNDING = 1e-13
 
-# Of the predicted reduction: what a step needs to be accepted, and to widen the trust region.
-ACCEPTED, GOOD = 0.05, 0.5
+# Of the predicted reduction: what a step needs to widen the trust region.
+GOOD = 0.5
 # Its first radius, and the factors by which that changes.
 FIRST_RADIUS, GROW, SHRINK = 3.0, 4.0, 0.3
 # A smooth function is near its model over this radius, so failing there means a kink or noise.
@@ -30,14 +30,12 @@ SMALLEST_RADIUS = 1e-6
 PENALTY_MARGIN = 10.0
 # A multiplier above this part of the penalty belongs to a constraint that the step leaves violated.
 UNMET = 0.5
-# The penalty then rises by this factor, unless the step removes this part of the violation that it might,
-PENALTY_RISE, PROGRESS = 100.0, 0.1
+# The penalty then rises, unless the step removes this part of the violation that it might,
+PROGRESS = 0.1
 # up to this multiple of the cost's size, at which the cost no longer counts.
 LARGEST_PENALTY = 1e10
 # A violation is at its least when the model cannot remove this part of it.
 LEAST_VIOLATION = 1e-8
-# A violation must be smaller by this part, to be more than noise.
-ESCAPED = 1e-4
 # A rejected step that is shorter than this is searched for a kink.
 SHORT_STEP = 0.1
 # Within the bounds, a lower bound on the cost holds over so many scales; and one on the violation.
@@ -57,8 +55,6 @@ NORM = 8
 
 # The termination test is called when the predicted reduction is under this part of its goal.
 BEFORE_TEST = 1e-3
-# How often it may find a better point under noise, before cuts take over.
-FAILED_TESTS = 6
 # A smooth function is told from a kinked one over this step, and over its square.
 SMOOTH_STEP = 1e-2
 # Curvature below this part of the cost's size is taken for none.

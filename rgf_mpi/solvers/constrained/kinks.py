@@ -73,7 +73,7 @@ class OwnCuts(Stored):
                 return bound
             if is_held:
                 master.radius = min(master.radius * ORDER, c.COST_EXTENT)
-            step = proof._replace(length=proof.length if kind.has_cost else master.radius)
+            step = proof
         yield from self._try(step, may_shrink=not has_stalled)
         return None
 
@@ -87,7 +87,7 @@ class OwnCuts(Stored):
         master.has_cut = not isnan(has_cut)
         ratio = (merit - kind.has_cost * values.cost - master.penalty * master.distance_of(values)) / height
         self._idle += 1
-        if height < self._epoch_gap / 2 or (ratio > c.GOOD and height > ORDER * self._aim):
+        if height < self._epoch_gap / 2:
             self._idle, self._epoch_gap = 0, height
         if ratio > 0:
             yield from master.accept(step.x)

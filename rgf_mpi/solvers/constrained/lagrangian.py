@@ -84,7 +84,7 @@ class Lagrangian:
         Return the new follow; and for each move, the rise along the old one and the part due to the wall.
         """
         model, steps = self._model, self._axes * (2 * level) ** 0.5
-        points = self.following(model.z[: len(moves)] + moves.T, follow)
+        points = model.problem.clip(self.following(model.z[: len(moves)] + moves.T, follow))
         values = self._priced(self._evaluate(points, True))
         noise = np.abs(self._weights) @ model.errors + ROUNDING * level
         newton, gains = np.zeros_like(points), np.full(len(points), noise)

@@ -163,7 +163,7 @@ class Master(Stored):
             if step.multiplier < c.UNMET or enough or self.penalty == largest:
                 self.multiplier = self.penalty * min(step.multiplier, 1 / c.PENALTY_MARGIN)
                 return step
-            self.penalty = min(self.penalty * c.PENALTY_RISE, largest)
+            self.penalty = min(self.penalty * c.PENALTY_MARGIN, largest)
 
     def corrected(self, step: Step, values: Values) -> Asking[Step]:
         """The second-order correction of a step, at whose end those values were found."""
@@ -205,13 +205,11 @@ class Master(Stored):
             own.load(quadratic._replace(hessian=hessian, gradient=-posed.right), qp.Start(self.radius))
             return answered(qp.solve(own.advance(0.0)), lambda request: answer(request, own))
         accuracy = 0.0 if kind.is_proof else c.CUTS_ACCURACY if kind.by_cuts else c.QP_ACCURACY
-        # Newton's method keeps its pace if the subproblem's error is of second order.
         unit = self.penalty / c.PENALTY_MARGIN
-        forcing = inf if kind.by_cuts else self.radius * unit / self.size
         # A proof need not be sharper than its goal. Far beyond that, rounding can undo it.
         enough = kind.is_proof * kind.has_cost * self.cuts_goal / unit / max(self.radius, 1.0) / ORDER
         newton = qp.Newton(*map(add, own.advance(0.0), posed))
-        return (yield from relayed(qp.solve(newton, accuracy, forcing, enough), with_own))
+        return (yield from relayed(qp.solve(newton, accuracy, enough), with_own))
 
     def _solved(self, kind: Kind, origin: Array, is_in: "np.ndarray") -> Asking[Step]:
         """Start from the last multipliers; and if that fails, afresh."""

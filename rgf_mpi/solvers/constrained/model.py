@@ -35,6 +35,7 @@ class Model(Stored):
     SCHEMA: ClassVar = {
         **{key: key for key in ("z", "values", "scales", "jacobian", "jacobian_error", "slopes", "diagonal")},
         **{key: f"_{key}" for key in ("gauss_newton", "secants", "last", "precision", "calibrated")},
+        "noise": "_noise",
     }
 
     def __init__(self, term: Term, evaluate: Callable[[Array, bool], Array], shared: Problem) -> None:
@@ -44,8 +45,8 @@ class Model(Stored):
         self.is_exact = np.asarray(np.isfinite(term.matrix).all(axis=1))
         # A row for each function: its first and second derivatives along the axes, and its steeper side.
         self.jacobian, self.jacobian_error, self.diagonal, self.slopes = np.zeros((4, *term.matrix.shape))
-        # The standard deviation of each function, relative to its magnitude.
-        self._precision = np.full(term.functions, ROUNDING)
+        # The standard deviation of each function as last measured, and relative to its magnitude.
+        self._noise, self._precision = np.zeros(term.functions), np.full(term.functions, ROUNDING)
         self._gauss_newton: Array | None = None
         # Steps, the change of the Jacobian over each, and the error of that.
         self._secants: list[list[Array]] = []
@@ -66,7 +67,7 @@ class Model(Stored):
         values = np.abs(self.values[: self._term.functions])
         # At a minimum the slopes of a sum's terms cancel, and their rounding does not.
         slopes = self.slopes + np.sqrt(values[:, None] * np.abs(self.diagonal))
-        return np.asarray(values + slopes @ np.abs(self.z))
+        return np.asarray(np.maximum(values + slopes @ np.abs(self.z), self._noise / c.MOST_NOISE))
 
     @property
     def errors(self) -> Array:
@@ -75,7 +76,7 @@ class Model(Stored):
 
     @property
     def is_noisy(self) -> bool:
-        return bool(self._precision.max() > ROUNDING)
+        return bool(self._noise.any())
 
     @property
     def is_calibrated(self) -> bool:
@@ -97,14 +98,17 @@ class Model(Stored):
     def measure(self, level: int) -> None:
         """Take differences at z. The first at new scales are central, and so are all under noise."""
         z, jacobian, taken = self._last
-        if not self.is_calibrated:
-            self._precision = np.full(len(self._precision), ROUNDING)
+        if is_new := not self.is_calibrated:
+            self._take_noise(np.zeros_like(self._noise))
             self._measure_noise(self._differentiate(1))
             self._look_farther()
             z, taken, self._calibrated = self.z, 0 if self.is_noisy else 1, self.scales
         level = max(level, self.is_noisy)
         if (step := self.z - z).any() or level > taken:
             self._differentiate(taken := level)
+        if is_new:
+            # The first differences were too short for the noise, and may have overstated the magnitudes.
+            self._take_noise(self._noise)
         if level > 1:
             # Secants across a kink mean nothing.
             self._secants = []
@@ -131,8 +135,11 @@ class Model(Stored):
             # The scatter is that of a convex function, and a constraint may be concave.
             noise = np.minimum([*map(scatter, lines)], [*map(scatter, -lines)])
             noise = np.maximum(noise, UNIFORM * np.array([*map(last_digit, nearby)]))
-            precision = np.minimum(noise / self.magnitudes, c.MOST_NOISE)
-            self._precision = np.where((SIGNIFICANT * noise > least) & ~self.is_exact, precision, ROUNDING)
+            self._take_noise(np.where((SIGNIFICANT * noise > least) & ~self.is_exact, noise, 0.0))
+
+    def _take_noise(self, noise: Array) -> None:
+        self._noise = noise
+        self._precision = np.fmax(noise / self.magnitudes, ROUNDING)
 
     def _look_farther(self) -> None:
         """Take longer steps where a variable changes nothing, or nothing changes a violated constraint.

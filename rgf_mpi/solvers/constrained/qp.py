@@ -105,7 +105,7 @@ class Block(Stored):
         def spread(matrix: Array) -> Array:
             return np.insert(matrix, [self._shared] * len(qp.shares), 0.0, axis=-1)
 
-        matrix = spread(spread(qp.hessian * start.radius + ROUNDING * np.eye(len(qp.gradient))).T)
+        matrix = spread(spread(qp.hessian * start.radius).T)
         matrix[prices], matrix[:, prices] = spread(qp.shares), spread(qp.shares).T
         limits = np.concatenate([qp.limits.high, -qp.limits.low]) / start.radius
         self._finite = finite = np.isfinite(limits)
@@ -192,8 +192,7 @@ class Block(Stored):
         change = stiffness * (rows @ primal + offset)
         slacks = (aim + positive[:2] * [-change, change]) / positive[2:]
         self._direction = [primal, direction := np.array([*slacks, change, -change])]
-        # Nothing may shrink by much more than the residuals do, or the next step would be short.
-        inside = 1 + _LENGTHS * (direction / positive).min(initial=0.0) > (1 - _LENGTHS) / ORDER**2
+        inside = 1 + _LENGTHS * (direction / positive).min(initial=0.0) > 0
         linear, square = np.vdot(positive[[2, 3, 0, 1]], direction), _products(direction).sum()
         gaps = _products(positive).sum() + _LENGTHS * (linear + _LENGTHS * square)
         rise = self._primal @ (slope + gradient) / 2 + weights @ (positive[1] + np.minimum(limits, 0))
@@ -217,17 +216,11 @@ def _solved(matrix: Array, right: Array) -> Array:
         return np.asarray(np.linalg.pinv(np.nan_to_num(matrix)) @ right)
 
 
-def solve(
-    newton: Newton, accuracy: float = 0.0, forcing: float = np.inf, enough: float = 0.0
-) -> Asking[Solution]:
+def solve(newton: Newton, accuracy: float = 0.0, enough: float = 0.0) -> Asking[Solution]:
     """Begin with the sum of the blocks' advance(0), and end when the gap is that part of the reduction.
 
-    forcing times the reduction replaces a larger accuracy. A gap of `enough` always is. It and the result are
-    in units of the radius.
+    A gap of `enough` always suffices. It and the result are in units of the radius.
     """
-
-    def wanted(reduction: float) -> float:
-        return max(reduction * min(accuracy, forcing * reduction) if reduction > 0 else 0.0, enough, c.QP_GAP)
 
     def along(path: Path) -> Solution:
         """A direction along which no step is allowed has an infinite gap."""
@@ -236,10 +229,8 @@ def solve(
         return Solution(_LENGTHS[index] * (gap < np.inf), gap, path.reductions[index])
 
     def is_solved(end: Solution) -> bool:
-        residual = residuals * (1 - end.length)
-        return end.gap <= wanted(end.reduction) and residual <= np.clip(
-            end.gap / end.reduction, 1 / FAR, 1 / ORDER
-        )
+        is_feasible = residuals * (1 - end.length) <= np.clip(end.gap / end.reduction, 1 / FAR, 1 / ORDER)
+        return end.gap <= max(c.QP_GAP, enough, accuracy * end.reduction) and is_feasible
 
     residuals = 1.0
     for _ in range(c.QP_ITERATIONS):
@@ -249,9 +240,7 @@ def solve(
         path, uncentred, centred = yield from ask(Block.predict, _solved(matrix, right))
         if is_solved(end := along(path)):
             return end
-        # To stay near the central path costs nothing, and keeps a step off the model's corners.
-        least = wanted(path.reductions[0]) / 2 if end.length > 0 else 0.0
-        target = max(min(end.gap / gap, 1) ** 3 * gap, min(least, gap)) / products
+        target = min(end.gap / gap, 1) ** 3 * gap / products
         direction = _solved(matrix, uncentred + target * (centred - uncentred))
         if is_solved(end := along((yield from ask(Block.correct, direction, target)))) or not end.length:
             return end

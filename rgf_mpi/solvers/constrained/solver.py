@@ -101,15 +101,14 @@ class ConstrainedSolver(Solver):
             return (yield from self._at_rest(step))
         while not self._is_negligible(step):
             values = yield from ask(Subproblem.try_step, x := step.x)
-            wanted, is_short = c.ACCEPTED * master.predicted(step), step.length < c.SHORT_STEP
-            if not master.actual(values) >= wanted:
-                if is_short and not master.is_noisy and (yield from self._is_kinked()):
+            if not master.actual(values) > 0:
+                if step.length < c.SHORT_STEP and not master.is_noisy and (yield from self._is_kinked()):
                     self._start_cutting(ORDER * step.length)
                     return None
                 if master.violation_of(values) > master.violation - step.violation_reduction:
                     x = (yield from master.corrected(step, values)).x
                     values = yield from ask(Subproblem.try_step, x)
-            if master.actual(values) >= wanted:
+            if master.actual(values) > 0:
                 if master.actual(values) >= c.GOOD * master.predicted(step):
                     master.radius = max(c.GROW * step.length, master.radius)
                 self._previous = master.x, step.length
@@ -180,7 +179,7 @@ class ConstrainedSolver(Solver):
         end = _UNCONFIRMED if master.violation or wants_cuts else (yield from self._test())
         if end is not None and end.status != Status.STALLED:
             return end
-        if end is None and self._failed_tests <= (c.FAILED_TESTS if master.is_noisy else REFINEMENTS):
+        if end is None and self._failed_tests <= REFINEMENTS:
             self._level = max(self._level, 1)
         elif (wants_cuts and not master.violation) or self._level >= (c.LEVELS - 1 if master.is_noisy else 1):
             self._start_cutting(c.SHORT_STEP)
@@ -194,7 +193,7 @@ class ConstrainedSolver(Solver):
         for offset in (c.SHORT_STEP, -c.SHORT_STEP):
             x = self.problem.nearest(master.x + offset * any_direction(len(master.x)) * master.scales)
             values = yield from ask(Agents.try_point, x, offset)
-            if master.violation_of(values) < (1 - c.ESCAPED) * master.violation:
+            if master.violation_of(values) < master.violation:
                 master.multiplier = 0.0
                 yield from self._accept(x)
                 return True
@@ -226,7 +225,7 @@ class ConstrainedSolver(Solver):
             return self._unmet(unmet)
         error, allowed = max(master.value - bound.lowest, master.error), master.allowed
         if violation and not error <= allowed and self._failed_tests < REFINEMENTS:
-            master.penalty = min(penalty * c.PENALTY_RISE, c.LARGEST_PENALTY * master.size / ORDER)
+            master.penalty = min(penalty * c.PENALTY_MARGIN, c.LARGEST_PENALTY * master.size / ORDER)
             master.radius, master.multiplier, self._failed_tests = c.SHORT_STEP, 0.0, self._failed_tests + 1
             return None
         found = bound.findings or Findings(error, allowed, master.is_noisy * master.error / SIGNIFICANT)
@@ -257,7 +256,7 @@ class ConstrainedSolver(Solver):
             return None
         if isnan(error := local.error):
             return _UNCONFIRMED
-        metric = yield from self._followed(axes(merit.hessian, master.scales, size))
+        yield from self._follow_better(metric := axes(merit.hessian, master.scales, size))
         asking = tested(
             self.problem._replace(x0=master.x, typical=master.scales),
             value,
@@ -279,8 +278,8 @@ class ConstrainedSolver(Solver):
             return conclude(outcome.findings._replace(error=error, allowed=error, meets_tol=meets_tol))
         return outcome.termination
 
-    def _followed(self, metric: Array) -> Asking[Array]:
-        """Correct how u follows x until that gains little, and lengthen the axes to match.
+    def _follow_better(self, metric: Array) -> Asking[None]:
+        """Correct how u follows x until that gains little.
 
         Residuals need none of this, since their Jacobian gives the mixed derivatives.
         """
@@ -292,8 +291,6 @@ class ConstrainedSolver(Solver):
             rises, gains = yield from ask(Agents.follow_better, moves, master.size, level)
             if not (gains > np.abs(rises) / ORDER + level / FAR**2).any():
                 break
-            metric = metric * np.clip(level / np.abs(rises - gains), 1, FAR**2) ** 0.5
-        return metric
 
 
 class FeasibilitySolver(ConstrainedSolver):

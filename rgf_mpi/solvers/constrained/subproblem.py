@@ -145,7 +145,7 @@ class Subproblem(Stored):
         model, term, rows, kind = self._model, self._term, self.rows, setting.kind
         own, shares, local = term.constraint_rows, term.share_rows, slice(term.shared, len(model.z))
         if self._new_cut and setting.keeps_cut:
-            self.bundle.add(self._new_cut, self._weights(kind))
+            self.bundle.add(self._new_cut)
         self._new_cut = []
         z, outputs = self.trial if kind.is_correction else (model.z, model.values)
         self._origin = outputs[: term.functions] - model.jacobian @ (z - model.z)

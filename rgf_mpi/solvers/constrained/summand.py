@@ -141,8 +141,9 @@ class ConstrainedSummand(Summand):
         model.measure(level)
         excess = np.abs(np.array(term.constraints) - model.values[term.constraint_rows]).min(axis=0)
         found = Survey(
-            # A cost may be 0 by chance, and the size of the numbers in it may be that of a far origin.
-            abs(model.values[0]) + model.magnitudes[0] / FAR**2,
+            # A cost may be 0 by chance, and the size of the numbers in it may be that of a far origin. Scales
+            # over which it changes by little more than its noise would shrink without end.
+            abs(model.values[0]) + model.magnitudes[0] / FAR**2 + FAR * model.errors[0],
             float(np.abs(self._weights[term.constraint_rows]) @ np.nan_to_num(excess, posinf=0)),
             self._steepness(share_sizes).part(slice(term.shared)),
         )
