@@ -44,7 +44,7 @@ from mpi4py import MPI
 from rgf_mpi.cli.main import main
 
 for out, flags, stored_steps in json.loads(sys.argv[1]):
-    for name, steps in (("again", stored_steps), ("resumed", stored_steps + 600)):
+    for name, steps in (("again", stored_steps), ("resumed", stored_steps + 3000)):
         assert main(["run", *flags.split(), "--steps", str(steps), "--resume", "--out", out]) == 0
         if MPI.COMM_WORLD.rank == 0:
             shutil.copy(f"{out}/result.json", f"{out}/{name}.json")
@@ -86,8 +86,8 @@ from scipy.optimize import LinearConstraint
 
 rank = MPI.COMM_WORLD.rank
 rgf_mpi.minimize(
-    lambda x, u: np.cosh(x[0] - 2 * rank) + np.cosh(u[0] - 3), [4.0], local=[0.0], method="coordinated", seed=1,
-    coupling=LinearConstraint([0, 1], ub=2), out=sys.argv[1], steps=int(sys.argv[2]), resume=True,
+    lambda x, u: np.cosh(x[0] - 2 * rank) + np.cosh(u[0] - 3), [4.0], local=[0.0], method="coordinated",
+    coupling=LinearConstraint([0, 1], ub=2), seed=1, out=sys.argv[1], steps=int(sys.argv[2]), resume=True,
 )
 """
 
