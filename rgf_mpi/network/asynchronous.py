@@ -49,6 +49,9 @@ class AsynchronousLinks(Stored):
         self.markers = dict.fromkeys(place.sources, OPEN)
         # The agents' shared clock: the steps of the slowest. Counts go up the tree, and agent 0's floods.
         self.steps = self.rounds = 0
+        # The own steps that count for it. A lead beyond what news takes to travel, and an edge can hold, is
+        # forgotten. Otherwise the rounds would go on, on stale values, while an agent that was fast sleeps.
+        self._counted, self._most_lead = 0, place.diameter + place.push_depth + _MOST_ROOM
         self._fewest_below = dict.fromkeys(place.pushed_by, 0)
         self.bytes_sent = 0
 
@@ -85,7 +88,7 @@ class AsynchronousLinks(Stored):
         self.bytes_sent += 8 * (_HEADER + len(words))
 
     def _fewest(self) -> int:
-        return min([self.steps, *self._fewest_below.values()])
+        return min([self._counted, *self._fewest_below.values()])
 
     def listen(self, with_totals: bool = True) -> None:
         """Take what has come on the open edges, up to their markers."""
@@ -115,6 +118,7 @@ class AsynchronousLinks(Stored):
         if self._layout.has_direct and not self._ever_heard.all():
             # Nothing could stand in for a source's own value, so the first one is waited for.
             self.wait_until(self._has_heard_all)
+        self._counted = min(max(self._counted, self.rounds) + 1, self.rounds + self._most_lead)
         if self._place.rank == 0:
             self.rounds = max(self.rounds, self._fewest())
         mixed, pulled = self._kept.copy(), self._layout.pulled

@@ -176,6 +176,23 @@ def test_nobody_waits_for_a_stuck_agent_and_its_queue_stays_short(world, monkeyp
     assert world.rank or 30 < sum(call.name == "Issend" for call in log) < 40
 
 
+def test_the_steps_do_not_go_on_while_an_agent_that_was_fast_is_stuck(world):
+    seen = []
+
+    def callback(now):
+        if world.rank == 1 and now.nit >= 100 and not seen:
+            seen.append(world.recv(source=0))
+        if world.rank == 0:
+            seen.append(now.nit)
+            time.sleep(5e-3 if len(seen) < 200 else 5e-4)
+            if len(seen) == 800:
+                world.send("go on", 1)
+                return True
+
+    solve(world, topology="ring", step_size=0.01, asynchronous=True, callback=callback, steps=10**9)
+    assert world.rank or 100 <= seen[-1] < 250
+
+
 def test_asynchronous_agents_end_in_every_way_and_leave_no_message(world, shared_folder, monkeypatch):
     from mpi4py import MPI
 

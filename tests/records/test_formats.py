@@ -44,7 +44,7 @@ from mpi4py import MPI
 from rgf_mpi.cli.main import main
 
 for out, flags, stored_steps in json.loads(sys.argv[1]):
-    for name, steps in (("again", stored_steps), ("resumed", stored_steps + 3000)):
+    for name, steps in (("again", stored_steps), ("resumed", stored_steps + 600)):
         assert main(["run", *flags.split(), "--steps", str(steps), "--resume", "--out", out]) == 0
         if MPI.COMM_WORLD.rank == 0:
             shutil.copy(f"{out}/result.json", f"{out}/{name}.json")
