@@ -214,6 +214,13 @@ def test_a_noisy_simulator_has_about_the_errors_of_the_exact_model(noise):
     np.testing.assert_allclose(np.sqrt(found.diagonal()), stderr, rtol=0.15)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_likelihood_whose_noise_exceeds_a_standard_errors_rise_has_its_errors(seed):
+    rng = np.random.default_rng(seed)
+    found, _, _ = spread_of(lambda x: (x - 1) ** 2 * 200 + 2 * rng.normal(size=2), np.ones(2), "losses")
+    np.testing.assert_allclose(np.sqrt(found.diagonal()), 0.05, rtol=0.15)
+
+
 def test_a_small_jump_at_the_answer_does_not_shrink_the_errors():
     cost, x, stderr = decay()
     found, _, _ = spread_of(lambda z: cost(z) + 0.02 * np.cos(20 * T) * (z[1] > x[1]), x, "residuals")

@@ -23,8 +23,8 @@ from rgf_mpi.solvers.covariance.stencil import FARTHER, Stencil, stretch
 _FIRST_STEP, _LARGEST_ERROR = 1e-4, 1e5
 # The search for a length takes a rise that is within the first factor, and moves by at most the second.
 _CLOSE, _MOST_FACTOR, _MOST_TRIES, _MOST_PASSES = 4.0, 100.0, 7, 5
-# Noise is averaged over at most so many evaluations.
-_MOST_REPEATS = 8
+# The rise is at least the first multiple of the noise, which is averaged over at most so many evaluations.
+_CLEAR, _MOST_REPEATS = 6.0, 8
 # Residuals are straight if their second difference is under this share of their first, and have no slope if
 # the first is under this share of the second.
 _STRAIGHT = 1e-3
@@ -97,7 +97,11 @@ class Search:
 
     @property
     def _rise(self) -> float:
-        return max(self._least * self._unit, self._curvature.best_rise(self._unit))
+        return max(self._least * self._unit, self._clear_of_noise)
+
+    @property
+    def _clear_of_noise(self) -> float:
+        return max(self._curvature.best_rise(self._unit), _CLEAR * self._curvature.noise)
 
     def spread(self, directions: Array) -> Asking[Spread]:
         """Within the span of the directions, each of which moves a variable by its size."""
@@ -192,7 +196,7 @@ class Search:
         stencil, longest = self._stencil, _LARGEST_ERROR * np.sqrt(self._rise / (self._unit or np.inf)) or 1.0
         logs = np.abs(directions[:, stencil.problem.logs]).max(axis=1, initial=0.0)
         excess = np.maximum(stencil.reach(directions) / longest, logs / ORDER)
-        least = max(np.sqrt(self._curvature.best_rise(self._unit) / (self._rise or 1.0)), 1 / _MOST_FACTOR)
+        least = max(np.sqrt(self._clear_of_noise / (self._rise or 1.0)), 1 / _MOST_FACTOR)
         return stencil.placed(directions / np.maximum(excess, 1.0)[:, None], least)
 
     def _probe(self, directions: Array) -> Asking[Lines]:
@@ -253,6 +257,7 @@ class Search:
             scaled = lines.direction * factors[:, None]
             factors = stretch(lines.direction, self._placed(scaled)[1])
             is_off = (shortfall > _CLOSE) | (shortfall < 1 / _CLOSE)
+            is_off |= sizes < _CLEAR * self._curvature.noise / FARTHER
             if not (again := is_off & ~np.isclose(factors, 1.0, 1 / ORDER) & ~self._is_straight(lines)).any():
                 break
             new = yield from self._probe(scaled[again])
