@@ -7,9 +7,11 @@ import pytest
 from jobs import ROOT
 from numpy import inf
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, linprog
+from terms import problem_of
 
 from rgf_mpi.numerics.queries import code
 from rgf_mpi.numerics.requests import Request
+from rgf_mpi.solvers.constrained.lagrangian import shortened
 from rgf_mpi.solvers.constrained.qp import Block
 
 sys.path.insert(0, str(ROOT / "benchmarks"))
@@ -232,6 +234,11 @@ def test_no_move_across_a_box_leaves_it_by_rounding():
     while (request := solver.ask()).parameters[0] != code(type(summand).follow_better):
         solver.tell(summand.reply(request))
     assert np.isfinite(summand.follow_better(np.array([[0.9 - 0.3]]), 1.0, 1e-8)).all()
+
+
+def test_a_move_to_a_lower_point_on_a_bound_ends_on_it():
+    box = problem_of(np.array([0.3]), upper=[0.9])
+    assert shortened(box, box.x0, np.array([0.9]), np.array([10.0])) == 0.9
 
 
 def test_a_constraint_out_of_reach_takes_no_round_of_the_subproblem():

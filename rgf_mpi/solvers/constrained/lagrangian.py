@@ -27,9 +27,9 @@ def axes(hessian: Array, scales: Array, size: float) -> Array:
     return np.asarray(scales[:, None] * vectors / np.sqrt(np.maximum(values, c.FLAT * size)))
 
 
-def shortened(z: Array, lower: Array, scales: Array) -> Array:
+def shortened(problem: Problem, z: Array, lower: Array, scales: Array) -> Array:
     """A short way towards a point that the test has found, which may be far outside the constraints."""
-    return np.asarray(z + (lower - z) / max(np.abs((lower - z) / scales).max() / c.SHORT_STEP, 1.0))
+    return problem.clip(z + (lower - z) / max(np.abs((lower - z) / scales).max() / c.SHORT_STEP, 1.0))
 
 
 class Lagrangian:
@@ -68,9 +68,9 @@ class Lagrangian:
     def following(self, points: Array, follow: Array) -> Array:
         """The shared points, each with the local variables that suit it."""
         z, shared = self._model.z, self._term.shared
-        joint = self._term.bounds.nearest(z + (points - z[:shared]) @ follow.T)
+        joint = z + (points - z[:shared]) @ follow.T
         joint[:, :shared] = points
-        return joint
+        return self._term.bounds.nearest(joint)
 
     def _priced(self, outputs: Array) -> Array:
         shares = self._term.share_rows
@@ -84,7 +84,7 @@ class Lagrangian:
         Return the new follow; and for each move, the rise along the old one and the part due to the wall.
         """
         model, steps = self._model, self._axes * (2 * level) ** 0.5
-        points = model.problem.clip(self.following(model.z[: len(moves)] + moves.T, follow))
+        points = self.following(model.z[: len(moves)] + moves.T, follow)
         values = self._priced(self._evaluate(points, True))
         noise = np.abs(self._weights) @ model.errors + ROUNDING * level
         newton, gains = np.zeros_like(points), np.full(len(points), noise)

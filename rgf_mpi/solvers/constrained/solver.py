@@ -267,7 +267,8 @@ class ConstrainedSolver(Solver):
         )
         outcome = yield from relayed(asking, self._merit_at)
         if outcome.termination is None:
-            yield from ask(Agents.merit_at, (x := shortened(master.x, outcome.x, master.scales))[None], size)
+            x = shortened(self.problem, master.x, outcome.x, master.scales)
+            yield from ask(Agents.merit_at, x[None], size)
             yield from self._accept(x)
         elif outcome.findings and outcome.termination.status == Status.CONVERGED:
             # Each part has passed. Their estimates are not trusted below what the probes resolve.

@@ -259,7 +259,7 @@ class ConstrainedSummand(Summand):
             outcome = lagrangian.test_local(decrease, self.problem.tol)
             if outcome.termination is None:
                 self.subproblem.tried(
-                    shortened(model.z, np.append(model.z[:shared], outcome.x), model.scales)
+                    shortened(model.problem, model.z, np.append(model.z[:shared], outcome.x), model.scales)
                 )
                 return LocalTest(nan, unmoved=nan)
             if outcome.termination.status == Status.CONVERGED:
