@@ -1,4 +1,4 @@
-"""Runs every solver of the finish: requests are broadcast, and the replies are added by a collective."""
+"""Runs a solver in the finish, where requests are broadcast and the replies are added by a collective."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,7 +8,7 @@ import numpy as np
 from rgf_mpi.core.status import Termination
 from rgf_mpi.core.types import Array
 from rgf_mpi.mpi.team import Team
-from rgf_mpi.numerics.requests import Asking, Request, answered
+from rgf_mpi.numerics.requests import Asking, Request
 from rgf_mpi.solvers.base import Solver
 
 T = TypeVar("T")
@@ -21,19 +21,17 @@ def solved(solver: Solver) -> Asking[Termination]:
     return asked
 
 
-def run(team: Team, solver: Asking[T] | Callable[[AddUp], T], add_up: AddUp, *forms: type) -> T:
+def run(team: Team, solver: Callable[[AddUp], T], add_up: AddUp, *forms: type) -> T:
     """All agents call this together, and get the result of agent 0's solver, which has one of the forms.
 
-    A solver that is no generator is called with the function that answers its requests.
+    The solver is called with the function that answers its requests.
     """
 
     def ask(request: Request) -> Array:
         team.broadcast(request.encode())
         return add_up(request)
 
-    news: Any = None
-    if team.rank == 0:
-        news = solver(ask) if callable(solver) else answered(solver, ask)
+    news: Any = solver(ask) if team.rank == 0 else None
     while isinstance(news := team.broadcast(news, *forms), np.ndarray):
         add_up(Request.decode(news))
     result: T = news

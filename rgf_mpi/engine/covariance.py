@@ -13,6 +13,7 @@ from rgf_mpi.engine import collective
 from rgf_mpi.engine.ending import Ending
 from rgf_mpi.engine.plan import Plan
 from rgf_mpi.mpi.team import Team
+from rgf_mpi.numerics.requests import answered
 from rgf_mpi.privacy.secure_sum import SecureSum
 from rgf_mpi.problems.constraints import Local
 from rgf_mpi.problems.evaluator import Evaluator
@@ -152,7 +153,9 @@ def _estimated(
     parts = term, Stencil(plan.problem(plan.x0), z[:dim]), outputs, unit, of_residuals, sums.total, repeats
     fit = Restricted(ending.steps.own, *parts) if plan.has_own_parts else Fit(*parts)
     search = fit.search(float(sums.total(fit.summand.outputs[0])))
-    spread = collective.run(team, search, lambda request: sums.total(fit.summand.reply(request)), Spread)
+    spread = collective.run(
+        team, partial(answered, search), lambda request: sums.total(fit.summand.reply(request)), Spread
+    )
     frame = fit.frame(spread)
     if not (are_squares or is_robust):
         return _Found(errors(frame, dim, unit), _OF_A_LIKELIHOOD, inf, unit)

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import partial
 from math import inf, isfinite, isnan, log, nan
 from time import monotonic
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from rgf_mpi.mpi.ending import say
 from rgf_mpi.mpi.signals import interruption
 from rgf_mpi.mpi.team import Team
 from rgf_mpi.numerics.constants import FAR, MOST_ITERATIONS, ORDER, SIGNIFICANT
-from rgf_mpi.numerics.requests import Asking, Request
+from rgf_mpi.numerics.requests import Asking, Request, answered
 from rgf_mpi.numerics.scaling import scales
 from rgf_mpi.privacy.secure_sum import SecureSum
 from rgf_mpi.problems.evaluator import Evaluator
@@ -118,7 +119,7 @@ class _Profile:
             x0=x, lower=bounds.low, upper=bounds.high, tol=None, max_evals=budget, learned=earlier.learned
         )
         summand, solver = solver_parts(plan, team.rank, term, earlier.own, problem)
-        x, value, status = collective.run(team, solve(), add_up)
+        x, value, status = collective.run(team, partial(answered, solve()), add_up)
         if status == Status.MAX_EVALS:
             raise _StopError(_SPENT)
         if (share := (value - self._least) / self._rise) < -ORDER * self._accuracy:

@@ -1,5 +1,6 @@
 """The agents' own constraints, local variables and coupling, at the start and at the end of a run."""
 
+from functools import partial
 from math import inf, isnan
 
 import numpy as np
@@ -13,6 +14,7 @@ from rgf_mpi.engine import collective
 from rgf_mpi.engine.ending import Ending
 from rgf_mpi.engine.plan import Plan
 from rgf_mpi.mpi.team import Team
+from rgf_mpi.numerics.requests import answered
 from rgf_mpi.privacy.secure_sum import SecureSum
 from rgf_mpi.problems.constraints import Joint, Local
 from rgf_mpi.problems.evaluator import Evaluator
@@ -99,5 +101,8 @@ class OwnParts:
         summand = ConstrainedSummand(Wrapped(term, evaluate, **known), problem)
         asking = collective.solved(FeasibilitySolver(problem, term.coupling))
         return collective.run(
-            self._team, asking, lambda one: self._sums.total(summand.reply(one)), Termination
+            self._team,
+            partial(answered, asking),
+            lambda one: self._sums.total(summand.reply(one)),
+            Termination,
         )

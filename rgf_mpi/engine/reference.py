@@ -37,10 +37,8 @@ def reference_optimum(
     newton = project is None and dim <= _MOST_FOR_NEWTON
 
     def add_up(request: Request) -> Array:
-        (gradient, hessian), values = (
-            derivatives(request.point(0), newton),
-            evaluator.uncounted(request.points),
-        )
+        gradient, hessian = derivatives(request.point(0), newton)
+        values = evaluator.uncounted(request.points)
         return sums.total(np.concatenate([values[:, 0], gradient, hessian.ravel()]))
 
     def solve(ask: collective.AddUp) -> float | None:
