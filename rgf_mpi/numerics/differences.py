@@ -129,6 +129,8 @@ class Differences(NamedTuple):
     values: Array
     # What an error of 1 in the values makes of a second difference.
     curvature_errors: Array
+    # The share of each step that was taken, which is under 1 after a failure.
+    shares: Array
 
     @property
     def gradient_errors(self) -> Array:
@@ -162,7 +164,8 @@ def differentiate(
     near, far = (values[0] - value).T, (values[-1] - value).T
     curvatures = 2 * (near - far / other) / (1 - other) if central else np.zeros_like(near)
     gradient = divided(near - curvatures / 2, steps)
-    return Differences(gradient, steps, curvatures, np.concatenate([[value], *values]).T, other**-2)
+    values = np.concatenate([[value], *values]).T
+    return Differences(gradient, steps, curvatures, values, other**-2, np.abs(lengths[0]))
 
 
 def differentiated(

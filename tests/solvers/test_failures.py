@@ -88,7 +88,10 @@ def exchange(solver, summands, rounds):
             solver.tell(sum(replies))
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 6))])
+# With seed 16, a secant lies within the error of a shortened difference.
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 3, 4, 5, 16))]
+)
 @pytest.mark.parametrize("share", [0.5, 0.85, 1.0])
 @pytest.mark.parametrize("name", SOLVERS)
 def test_no_total_is_the_summand_of_the_agent_that_has_not_failed(name, share, seed):

@@ -100,12 +100,12 @@ class Model(Stored):
         z, jacobian, taken = self._last
         if is_new := not self.is_calibrated:
             self._take_noise(np.zeros_like(self._noise))
-            self._measure_noise(self._differentiate(1))
+            self._measure_noise(self._differentiate(1).values[: self._term.functions])
             self._look_farther()
             z, taken, self._calibrated = self.z, 0 if self.is_noisy else 1, self.scales
         level = max(level, self.is_noisy)
         if (step := self.z - z).any() or level > taken:
-            self._differentiate(taken := level)
+            found = self._differentiate(taken := level)
         if is_new:
             # The first differences were too short for the noise, and may have overstated the magnitudes.
             self._take_noise(self._noise)
@@ -113,7 +113,8 @@ class Model(Stored):
             # Secants across a kink mean nothing.
             self._secants = []
         elif step.any():
-            secant = [step, self.jacobian - jacobian, 2 * self.jacobian_error]
+            # As for whole steps: what a failure turned into 0 would leave the others' terms in a total.
+            secant = [step, self.jacobian - jacobian, 2 * self.jacobian_error * found.shares]
             self._secants = [*self._secants[-2 * len(step) :], secant]
         self._last = self.z, self.jacobian, taken
 
@@ -182,8 +183,7 @@ class Model(Stored):
             lambda points: self._evaluate(points, True), self.problem, self.z, self.values, steps, central
         )
 
-    def _differentiate(self, level: int) -> Array:
-        """Return each function's values around z."""
+    def _differentiate(self, level: int) -> Differences:
         functions, steps = self._term.functions, self._steps(level)
         found, exact = self._differences(steps, level > 0), self.is_exact[:, None]
         jacobian, residuals = np.split(found.gradient, [functions])
@@ -195,13 +195,12 @@ class Model(Stored):
         self.jacobian = np.where(exact, self._term.matrix + 0 * jacobian, jacobian)
         self.slopes = np.abs(self.jacobian)
         if level:
-            self._take_curvature(found, stencil(self.problem, self.z, steps))
+            self._take_curvature(found)
         self.jacobian_error = np.outer(self.errors * ~self.is_exact, found.gradient_errors)
-        return found.values[:functions]
+        return found
 
-    def _take_curvature(self, found: Differences, whole: Array) -> None:
-        """whole has the steps before any failure shortened them."""
-        functions, term = self._term.functions, self._term
+    def _take_curvature(self, found: Differences) -> None:
+        functions, term, whole = self._term.functions, self._term, found.steps / found.shares
         diagonal = found.curvatures[:functions] / found.steps**2
         is_none = (np.abs(diagonal) * whole**2 <= self.errors[:, None]) | (found.steps == 0)
         self.diagonal = np.where(is_none | self.is_exact[:, None], 0, diagonal)
