@@ -7,21 +7,18 @@ import numpy as np
 
 from rgf_mpi.core.stored import Stored
 from rgf_mpi.core.types import Array
-from rgf_mpi.numerics.constants import CLEAR_OF_NOISE, GROWTH, ORDER, ROUNDING
+from rgf_mpi.numerics.constants import CLEAR_OF_NOISE, GROWTH, MOST_TRIES, ORDER, ROUNDING
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking, values_at
 from rgf_mpi.numerics.scaling import sizes
 
 # Uneven, so that the spacing cannot keep in step with a cost's rounding.
 LINE = np.cumsum([0.0, 1.0, 0.73, 1.31, 0.89, 1.17, 0.61, 1.43, 0.97])
-_LINE_TRIES = 12
 _TINY = 1e-290
 # The standard deviation of rounding to whole numbers.
 UNIFORM = 12**-0.5
-# Values are searched for this many decimal digits. Two of them need the second number to show rounding.
-_DECIMALS, _FEWEST_DECIMALS = 10, 3
-# A few values give a deviation only to within this factor.
-_SPREAD = 4
+# Values are searched for this many decimal digits.
+_DECIMALS = 10
 
 
 def bulges(lengths: Array, values: Array) -> Array:
@@ -34,7 +31,7 @@ def last_digit(values: Array) -> float:
     """Return the largest power of 2 or 10 that divides all values, or 0 if they are too few to tell."""
     values = np.unique(values[np.isfinite(values)])
     size = float(np.abs(values).max(initial=0.0))
-    if len(values) < 2 or not _TINY < size < 1 / _TINY:
+    if len(values) < 3 or not _TINY < size < 1 / _TINY:
         return 0.0
     fractions, exponents = np.frexp(values[values != 0])
     digits = np.ldexp(np.abs(fractions), float_info.mant_dig).astype(np.int64)
@@ -44,8 +41,7 @@ def last_digit(values: Array) -> float:
     whole = (np.abs(counts - np.rint(counts)) <= ORDER**2 * ROUNDING * size / powers[:, None]).all(axis=1)
     digit = max(binary, float(powers[whole].max(initial=0.0)))
     # Two round values, such as those on either side of a jump, are no sign of rounding.
-    distinct = len(np.unique(np.rint(values / digit)))
-    return digit if distinct > 2 or (distinct == 2 and digit < size / 10**_FEWEST_DECIMALS) else 0.0
+    return digit if len(np.unique(np.rint(values / digit))) > 2 else 0.0
 
 
 def scatter(values: Array) -> float:
@@ -95,9 +91,6 @@ class Noise(Stored):
     def _record(self, size: float, value: float) -> None:
         expected = self.size * abs(value) / self.measured_at
         has_stayed = size > 3 * expected > 0
-        # Measurements that agree are pooled.
-        if self.at(value) / _SPREAD < size < _SPREAD * self.at(value):
-            size = float(np.hypot(size, self.at(value)) / 2**0.5)
         self.floor = size if has_stayed or self.floor else 0.0
         self.size, self.measured_at = size, max(abs(value), _TINY)
 
@@ -114,7 +107,7 @@ class Noise(Stored):
         step = axes * weights if axes.ndim == 1 else axes @ weights
         step = np.where(problem.clip(x + LINE[-1] * step) == x + LINE[-1] * step, step, -step)
         size = 0.0
-        for _ in range(_LINE_TRIES):
+        for _ in range(MOST_TRIES):
             inside = problem.clip(x + LINE[-1] * step) == x + LINE[-1] * step
             points = x + LINE[1:, None] * np.where(inside, step, 0.0)
             values = np.append(value, (yield from values_at(points, tentative=True)))
@@ -127,7 +120,5 @@ class Noise(Stored):
             else:
                 self.observe(values)
                 size = scatter(values)
-                # A line that climbs a wall shows the coarser digits of far larger values.
-                size *= min(1.0, CLEAR_OF_NOISE * max(abs(value), size) / (np.nanmax(np.abs(values)) or 1.0))
                 break
         self._record(size, value)

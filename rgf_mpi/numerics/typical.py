@@ -32,7 +32,8 @@ def measured(
     """Return the magnitudes at x0, from where F changes so over those steps. NaN stands for no effect.
 
     The step of a doubted variable grows or shrinks until it changes the cost by a share of itself, or the
-    cost curves. Its magnitude is then the move that its parabola needs for the largest decrease in sight.
+    cost curves. Its magnitude is then the move that changes the cost by its own size. One that is doubted
+    only for a start at 0 gets the move that its parabola needs for the largest decrease in sight.
     """
     x, guess, blur = problem.x0, scales(problem, problem.x0), SIGNIFICANT * noise.at(value)
     if not (level := _CHANGE * abs(value)) > blur:
@@ -59,10 +60,8 @@ def measured(
     in_sight = np.fmax.reduce(np.where(doubted, linear**2 / curvatures, effects))
     typical = np.abs(steps) * np.sqrt((in_sight or np.inf) / curvatures)
     reach = np.abs(steps) * np.fmin(np.abs(value / linear), np.sqrt(abs(value) / curvatures))
-    # Near the minimum no decrease is in sight, which says nothing against the guess.
-    overruled = np.fmin(np.fmax(typical, guess), reach)
-    typical = np.where(is_short | is_long, overruled, np.fmin(typical, guess))
-    return np.where(doubted, np.where(np.abs(changes) > max(blur, level / FAR**2), typical, np.nan), guess)
+    typical = np.where(is_short | is_long, reach, np.fmin(typical, guess))
+    return np.where(doubted, np.where(np.abs(changes) > blur, typical, np.nan), guess)
 
 
 def _short_differences(
