@@ -19,7 +19,9 @@ def weights(agents, edges):
 
 def calibrated(axes, slopes, curvatures):
     newton = np.minimum(np.abs(slopes) / curvatures, c.MOST_RESCALING * c.STEP)
-    factors = np.sqrt(np.abs(slopes) @ newton / c.STEP**2 / curvatures)
+    is_wall = np.abs(curvatures / 2 - np.abs(slopes)) <= curvatures / 10
+    promises = np.abs(slopes) * newton
+    factors = np.sqrt(np.where(is_wall, promises.min(), promises).sum() / c.STEP**2 / curvatures)
     factors = np.clip(factors, c.MOST_RESCALING**-2, c.MOST_RESCALING)
     return (
         axes * factors,
@@ -88,12 +90,12 @@ def iterates(costs, x0, edges, epsilon, diameter, seed):
             age += 1
             yield state
 
-        (slopes, offset, curvatures, (change,)), unit = middle, slope
+        (slopes, offset, curvatures, (change,)), blur, unit = middle, c.RESOLUTION * unit, slope
         distance = norm(solve(axes, (probed - centre).T), axis=0).max()
         doubt = is_calibrated * (spread[3][0] + (slope + curvatures.max() * distance) * distance)
-        if has_gained := not is_calibrated or change + doubt <= best_doubt:
-            best, best_doubt = (probed, value, gradients - means[:, :m]), doubt
         centre, gradient = centre + axes @ offset, slopes @ inv(axes)
+        if has_gained := not is_calibrated or change + doubt + blur <= best_doubt:
+            best, best_doubt = (probed, value, gradients - tracker[:, :m] - (1 - weight) * gradient), doubt
         if is_calibrated:
             axes, curvature = adapted(axes, slopes, last_gradient, curvatures, has_gained)
         else:

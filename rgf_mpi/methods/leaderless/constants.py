@@ -35,10 +35,11 @@ NOISY = 9.0
 # An agent averages its noise over so many rounds.
 NOISE_MEMORY = 16
 # After k rounds in which noise has drowned the gradient, a new one has the weight 1 / (1 + AVERAGING · k).
-# Probes then rise less, by this power of that weight, which takes away the bias of long differences.
-AVERAGING, NARROWING = 0.4, 0.25
+AVERAGING = 0.4
 # A rise above this many times the last round's, or an overflow, counts as that, lest it swamp the trackers.
 SATURATION = 1e10
+# The rounding of such rises stays in the trackers, so a gain must exceed this share of the last slope.
+RESOLUTION = 1e-3
 
 # The trackers have settled when they differ by this share of the slope.
 SETTLED = 0.3

@@ -44,10 +44,6 @@ class Metric(Stored):
         """Of a new round, among those that noise has drowned."""
         return 1 / (1 + c.AVERAGING * self.drowned)
 
-    def clear(self, noise: float) -> float:
-        """The least second difference that the probes should have."""
-        return float(c.CLEAR * noise * self.weight**c.NARROWING)
-
     def length(self, gradient: Array) -> float:
         return float(norm(Axes(self.axes).slopes(gradient)))
 
@@ -62,24 +58,27 @@ class Metric(Stored):
         downhill = np.where(stencil.slopes(gradient) < 0, *stencil.room) * np.sqrt(squares)
         slopes, curvatures = np.abs(stencil.slopes(gradient)), np.abs(curvatures)
         is_curved, is_flat = curvatures > least, np.maximum(slopes, curvatures) <= least
-        # At a jump, only one end of an axis differs from x.
-        both_differ = is_curved & (np.abs(curvatures / 2 - slopes) > curvatures / ORDER)
+        # At a jump or a wall, only one end of an axis differs from x.
+        is_wall = is_curved & (np.abs(curvatures / 2 - slopes) <= curvatures / ORDER)
         slopes, curvatures = slopes / np.sqrt(squares), np.maximum(curvatures, least) / squares
         newton = np.minimum(np.minimum(slopes / curvatures, downhill), most * c.STEP)
-        level = np.maximum(slopes @ newton / c.STEP**2, 2 * least)
-        factors = np.where(is_curved, np.sqrt(level / curvatures), c.STEP * level / slopes)
-        factors = np.where(is_flat, most, np.clip(factors, most**-2, most))
+        # A wall's promise would lengthen the other axes until they meet walls too.
+        promises = slopes * newton
+        level = np.maximum(np.where(is_wall, promises.min(), promises).sum() / c.STEP**2, 2 * least)
+        factors = np.where(is_flat, most, np.clip(np.sqrt(level / curvatures), most**-2, most))
         is_smooth = is_curved & (most * curvatures < self.convex) & (self.convex < np.inf)
         # On a kink, shorter probes bring Newton's step no nearer to their own length.
         if norm(newton) < min(2 * self.newton, 1.0) and not (is_flat | is_smooth).any():
             factors /= factors.max()
         # Probes that have shrunk and rise as before have stepped over all that their variable does.
-        factors = np.where(both_differ & (curvatures > 2 * self.convex), most**-2, factors)
+        is_as_before = is_curved & (curvatures > 2 * self.convex)
+        factors = np.where(is_as_before & ~is_wall, most**-2, factors)
         self.convex = np.where(factors < 1, factors * curvatures, np.inf)
         self.newton, self.calibrations = float(norm(newton)) + TINY, self.calibrations - 1
-        # An axis along which nothing has changed in any round gets its first length back.
+        # An axis that no length has made a difference to gets its first one back: it is flat, or at a jump.
         growth = np.sqrt(Axes(self._first_axes).squared_lengths(stencil))
         is_idle = is_flat & (2 * growth > most ** (c.CALIBRATIONS - 1))
+        is_idle |= is_as_before & is_wall & (not self.calibrations)
         self._rescale(stencil, np.where(is_idle, 1 / growth, factors))
         self.scale(1.0)
         self.curvature, after = float(np.mean(is_curved * curvatures * factors**2)), radii(self.axes)
@@ -102,32 +101,24 @@ class Metric(Stored):
         self.curvature += self.weight * (
             float(np.average(curvatures, weights=1 / variances)) - self.curvature
         )
-        # A one-sided second difference counts only where noise cannot explain it.
-        is_known = stencil.is_central | (
-            np.abs(curvatures - self.curvature) > c.SIGNIFICANT * noise * variances**0.5
-        )
         trust = self._trust(slope, stencil.slope_variances / squares, noise)
         u, w = (Axes(self.axes).slopes(g) / max(self.length(g), TINY) for g in (now, last))
-        rises = np.maximum(curvatures, 0) + 2 * noise + c.LEAST_CURVATURE * slope
 
         # Contract across a zigzag.
         if self.axes.ndim == 2:
             self.axes = self.axes - c.CONTRACTION * trust * np.outer(self.axes @ (u - w), u - w)
 
         # Shorten the axes that curve most. Under noise, lengthen the others as much.
-        if is_known.any():
-            ratios = np.log(rises) - np.median(np.log(rises[is_known]))
-            ratios = np.clip(ratios, (trust - 1) * c.MOST_LOG_RATIO, c.MOST_LOG_RATIO)
-            ratios = np.where(is_known, ratios - (1 - trust) * ratios[is_known].mean(), 0.0)
-            self._rescale(stencil, np.exp(-c.EQUILIBRATION * self.weight**0.5 * ratios))
+        rises = np.log(np.maximum(curvatures, 0) + c.LEAST_CURVATURE * slope + TINY)
+        ratios = np.clip(rises - np.median(rises), (trust - 1) * c.MOST_LOG_RATIO, c.MOST_LOG_RATIO)
+        self._rescale(stencil, np.exp(-c.EQUILIBRATION * (ratios - (1 - trust) * ratios.mean())))
 
         # Grow on a straight run and shrink otherwise. But keep near Newton's step, and clear of noise.
         cosine, newton = float(u @ w), slope / max(c.STEP * self.curvature, TINY)
         rate = c.GROWTH + has_gained * c.STRAIGHT_GROWTH * max(cosine, 0) ** 2
-        growth = np.exp(trust * rate * cosine - (1 - trust) * c.GROWTH)
         most = max(2 * newton, min(c.OVERSHOOT * newton, 1), 1 / 2)
-        least = np.sqrt(self.clear(noise) / max(self.curvature + c.LEAST_CURVATURE * slope, TINY))
-        self.scale(max(min(growth, most), min(least, 2**self.weight)))
+        least = np.sqrt(c.CLEAR * noise / max(self.curvature + c.LEAST_CURVATURE * slope, TINY))
+        self.scale(max(min(np.exp(trust * rate * cosine), most), min(least, 2)))
         return trust
 
     def _rescale(self, stencil: Stencil, factors: Array) -> None:

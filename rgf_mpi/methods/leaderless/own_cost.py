@@ -9,7 +9,6 @@ from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.methods.leaderless import constants as c
 from rgf_mpi.methods.leaderless.stencil import Probed, Stencil
-from rgf_mpi.numerics.constants import TINY
 
 
 class OwnCost(Stored):
@@ -48,7 +47,8 @@ class OwnCost(Stored):
     def _evaluate(self, points: Array, tentative: bool) -> Array:
         return self._term.evaluate(points, tentative)[:, : self._term.functions]
 
-    def probe(self, stencil: Stencil, x: Array, largest: float) -> None:
+    def probe(self, stencil: Stencil, x: Array, slope: float | None) -> None:
+        """slope is the last round's, which says nothing while the axes are being calibrated."""
         is_start = bool(np.isnan(self._best_value))
         outputs = stencil.evaluate(self._evaluate, x, is_start and np.array_equal(x, self.best_x))
         with np.errstate(all="ignore"):
@@ -57,8 +57,7 @@ class OwnCost(Stored):
             values = outputs[:, 0] + violations @ self._penalties
             # Until some probe has worked, they may all be too long.
             fills = self._avoids and bool(self._gradient.any() or np.isfinite(values[2:]).any())
-            largest = 1 / TINY if is_start else largest
-            probed = stencil.differences(x, values, self._gradient, largest, fills)
+            probed = stencil.differences(x, values, self._gradient, slope, fills)
             self.x, self._probed = x.copy(), list(probed or ())
             if probed is None:
                 return

@@ -40,12 +40,12 @@ class Progress(Stored):
     def agreed(self) -> Array | None:
         return self.best[0] if self.has_worked else None
 
-    def note(self, x: Array, gradient: Array, agreed: Agreed, is_unmoved: bool) -> bool:
-        """Return whether x is the best point now, as far as noise lets one tell."""
+    def note(self, x: Array, gradient: Array, agreed: Agreed, unit: float, is_unmoved: bool) -> bool:
+        """Return whether x is the best point now, as far as noise lets one tell. unit is the trackers'."""
         change, doubt = (0.0, 0.0) if is_unmoved else (float(agreed.middle.change[0]), agreed.doubt)
         # The rounding of a far higher value excuses nothing.
         margin = 2**0.5 * c.SIGNIFICANT * min(agreed.noise, self._noise)
-        if not change + doubt <= self._doubt + margin:
+        if not (is_unmoved or change + doubt + c.RESOLUTION * unit <= self._doubt + margin):
             return False
         self.best, self.has_worked = [x, gradient], True
         self._doubt, self._noise = doubt, agreed.noise

@@ -46,7 +46,8 @@ class Rounds(Stored):
     def probe(self, x: Array) -> None:
         """Part 1. Call this in each step, while its messages travel."""
         if self.evaluations:
-            self.cost.probe(self.search.stencil, x, c.SATURATION * self.tracking.unit)
+            slope = None if self.search.metric.calibrations else self.tracking.unit
+            self.cost.probe(self.search.stencil, x, slope)
 
     @np.errstate(all="ignore")
     def advance(self, own: State) -> bool:
@@ -93,13 +94,14 @@ class Rounds(Stored):
             return self._retreat()
         # The first unit is a guess. Where it was far too small, the round serves only to mend it.
         is_void = not progress.has_worked and largest.curvature > c.SATURATION * self.tracking.unit
-        tracked, self.tracking.unit = own.gradient / own.weight, agreed.slope
+        tracked, unit, self.tracking.unit = own.gradient / own.weight, self.tracking.unit, agreed.slope
         x = search.feasible.nearest(search.x + search.stencil.move(middle.offset))
         gradient = search.normal + search.stencil.gradient(middle.slopes)
         if largest.is_swamped:
             self.tracking.restart(own, gradient)
-        if has_gained := progress.note(x, gradient, agreed, is_unmoved=is_calibrating):
-            self.cost.keep_as_best(tracked)
+        if has_gained := progress.note(x, gradient, agreed, unit, is_unmoved=is_calibrating):
+            # Weighted so, the agents' estimates add up to their gradients exactly, however far apart they are.
+            self.cost.keep_as_best(gradient + own.weight * (tracked - gradient))
         elif progress.is_setback(x, gradient, agreed):
             return self._retreat()
         if is_void:

@@ -79,7 +79,7 @@ class Search(Stored):
             if metric.calibrations:
                 return Step(0 * x, 0.0)
             self._reduced = self._reduce(gradient)
-        return self._step(gradient, self._reduced, metric.weight, metric.clear(noise))
+        return self._step(gradient, self._reduced, metric.weight, c.CLEAR * noise)
 
     def retreat(self, x: Array, gradient: Array) -> Step:
         """Return a shorter step from an earlier point."""
@@ -106,12 +106,10 @@ class Search(Stored):
             return gradient
         axes, largest = Axes(self.metric.axes), self._largest_alpha(gradient)
         alpha = c.STEP / max(self.metric.length(gradient - self.normal), c.STEP / largest)
-        share = 0.0
         for _ in range(c.LENGTH_TRIES):
             move = axes.coordinates(self.feasible.step(self.x, alpha * gradient, axes.columns, c.PROJECTIONS))
-            reduced, before, share = -move / alpha, share, float(norm(move)) / c.STEP
-            # A vertex or a curved edge keeps a step short, whatever its α.
-            if not share or 1 / 2 < share < 2 or share < 2 * before < 1:
+            reduced, share = -move / alpha, float(norm(move)) / c.STEP
+            if not share or 1 / 2 < share < 2:
                 break
             alpha = min(alpha / share, largest)
         return axes.gradient(reduced)
@@ -120,7 +118,7 @@ class Search(Stored):
         """Of the usual length; or where noise sets the axes, Newton's for the mean of recent gradients."""
         slope, curvature = weight * self.metric.length(reduced), self.metric.curvature
         is_noisy = curvature + c.LEAST_CURVATURE * slope < c.NOISY * clear
-        newton = max(curvature, clear / 2) if is_noisy else curvature / c.OVERSHOOT
+        newton = curvature if is_noisy else curvature / c.OVERSHOOT
         gradient = self.normal + weight * (gradient - self.normal)
         return Step(gradient, 1 / max(slope / c.STEP, newton, 1 / self._largest_alpha(gradient)), weight)
 

@@ -46,13 +46,13 @@ class Stencil(Axes):
         self._problem = problem
         # The multiples of each axis that the bounds allow, ahead and behind.
         self.room = room_along(problem, x, self.columns)[:, self.moving]
-        self.is_central = self.room[1] >= 1
-        self._other = np.where(self.is_central, -1.0, 0.5)
+        is_central = self.room[1] >= 1
+        self._other = np.where(is_central, -1.0, 0.5)
         self._lengths = np.array([np.ones_like(self._other), self._other])
         self.evaluations = 2 + 2 * len(self._other)
         # Where a value has variance 1.
-        self.slope_variances = np.where(self.is_central, 0.5, 21.5)
-        self.curvature_variances = np.where(self.is_central, 4.0, 88.0)
+        self.slope_variances = np.where(is_central, 0.5, 21.5)
+        self.curvature_variances = np.where(is_central, 4.0, 88.0)
 
     def _ends(self, x: Array) -> Array:
         """The ahead and the other ends: as rows of points, or for a diagonal as one row each."""
@@ -66,12 +66,12 @@ class Stencil(Axes):
         return np.concatenate([cost(x[None].copy(), not is_start), *(cost(batch, True) for batch in batches)])
 
     def differences(
-        self, x: Array, values: Array, last_gradient: Array, largest: float, fills: bool
+        self, x: Array, values: Array, last_gradient: Array, slope: float | None, fills: bool
     ) -> Probed | None:
         """Return None where too many points have failed.
 
-        No rise counts as farther than largest from what the last gradient predicts. A failure counts as an
-        overflow, unless fills asks for what is known to stand in.
+        Rises saturate, around what the last gradient predicts. A failure counts as an overflow, unless fills
+        asks for what is known to stand in.
         """
         centres, ends, other = values[:2], values[2:].reshape(2, -1), self._other
         # Where both ends of an axis work, so would x.
@@ -80,8 +80,15 @@ class Stencil(Axes):
             return None
         value, expected = float(np.nanmean(known)), self._lengths * self.slopes(last_gradient)
         rises = ends - value
+        # Without a slope, the value and the gentlest axis tell what is usual.
+        changes = np.abs(rises).max(axis=0)
+        usual = slope or max(abs(value), changes[changes > 0].min(initial=np.inf))
+        largest = min(c.SATURATION * usual, 1 / TINY)
         if fills and np.isnan(rises).any():
-            rises = self._filled(rises, expected[0])
+            # An axis that has lost an end is taken to be straight. One that has lost both keeps its slope.
+            slopes = np.fmax(*(rises / self._lengths))
+            straight = np.where(np.isnan(slopes), expected, self._lengths * slopes)
+            rises = np.where(np.isnan(rises), straight, rises)
         overflow = min(largest, c.SATURATION * np.fmax.reduce(np.abs(rises), None, initial=1.0))
         rises = np.clip(np.where(np.isnan(rises), overflow, rises), expected - largest, expected + largest)
 
@@ -97,13 +104,3 @@ class Stencil(Axes):
         if not np.isfinite(gradient).all():
             return None
         return Probed(value, gradient, curvatures, (centres[0] - centres[1]) ** 2 / 2, rounding)
-
-    def _filled(self, rises: Array, last_slopes: Array) -> Array:
-        """An axis that has lost an end curves as the others do. One that has lost both keeps its slope."""
-        lengths = self._lengths
-        slopes = rises / lengths
-        curvatures = 2 * (slopes[0] - slopes[1]) / (1 - self._other)
-        curvature = np.nanmean(curvatures) if np.isfinite(curvatures).any() else 0.0
-        slope = np.fmax(*(slopes - curvature * lengths / 2))
-        expected = lengths * (np.where(np.isnan(slope), last_slopes, slope) + curvature * lengths / 2)
-        return np.where(np.isnan(rises), expected, rises)

@@ -148,7 +148,8 @@ class Tracking(Stored):
 
     def restart(self, own: State, mean_gradient: Array) -> None:
         """The second term cancels the shares that are still on their way."""
-        own.gradient, self._peak = self._gradient - (1 - own.weight) * mean_gradient, np.abs(self._gradient)
+        own.gradient = self._gradient - (1 - own.weight) * mean_gradient
+        self._peak = np.maximum(np.abs(self._gradient), np.abs(mean_gradient))
 
     @property
     def is_due(self) -> bool:
@@ -156,7 +157,8 @@ class Tracking(Stored):
 
     def begin(self, estimates: Array, own: Largest) -> None:
         """The largest of the negated estimates gives the least."""
-        own = own._replace(has_failed=own.has_failed or not np.isfinite(estimates).all())
+        # The norm also overflows where only the squares do, as the slope then would.
+        own = own._replace(has_failed=own.has_failed or not np.isfinite(norm(estimates)))
         self.flood.begin(np.nan_to_num(np.concatenate([estimates, -estimates, own])))
 
     def agreed(self) -> Agreed | None:

@@ -219,6 +219,27 @@ def test_no_run_ends_worse_than_it_began_wherever_it_is_cut(world):
         assert np.abs(x - 0.01).max() + 1e4 * max(x[0] - x[1], 0) <= 0.01
 
 
+def among_exponential_walls(world, seed):
+    """Return the total cost at the start and at the answer. The first probes overflow."""
+    rng = np.random.default_rng(seed)
+    turn, best = np.linalg.qr(rng.normal(size=(8, 8)))[0], rng.normal(size=8)
+    units = 10 ** rng.uniform(-8, 8, 8)
+
+    def cost(x, rows=slice(world.rank, None, 4)):
+        z = turn[rows] @ (x / units - best)
+        with np.errstate(over="ignore"):
+            return np.sum(np.expm1(z) - z)
+
+    return [cost(x, slice(None)) for x in (np.zeros(8), alone(cost, np.zeros(8), tol=1e-9).x)]
+
+
+@pytest.mark.slow
+def test_first_probes_that_climb_exponential_walls_leave_no_run_worse_and_few_unsolved(world):
+    starts, ends = np.transpose([among_exponential_walls(world, seed) for seed in range(16)])
+    assert (ends <= starts).all()
+    assert (ends < 1e-6 * starts).sum() >= 13
+
+
 def test_a_callback_sees_each_step_and_stops_all(world):
     seen = []
     result = alone(
