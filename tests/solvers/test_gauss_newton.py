@@ -174,3 +174,15 @@ def test_logarithms_whose_product_is_not_determined_stay_near_their_start(share)
     assert [x[0], *(x[1:3] - x[3])] == pytest.approx(best, abs=1e-3)
     assert np.abs(x).max() < 20
     assert evaluations < 400
+
+
+@pytest.mark.parametrize("guess", [[-1e9, -1e5], [-1e3, 0.0], [5.0, 3.0]])
+def test_a_guess_that_is_worse_than_the_start_does_not_mislead(guess):
+    origin, times = np.array([2.46e7, 6e5]), np.linspace(-1, 1, 40)
+
+    def growth(x):
+        return np.exp(x[0] - origin[0] + (x[1] - origin[1]) * times) - np.exp(0.5 + 1.2 * times)
+
+    x, termination, _ = fit(growth, origin, guess=origin + guess, tol=1e-6)
+    assert termination.status == Status.CONVERGED
+    assert x - origin == pytest.approx([0.5, 1.2], abs=1e-2)

@@ -9,6 +9,7 @@ from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.methods.leaderless import constants as c
 from rgf_mpi.methods.leaderless.stencil import Probed, Stencil
+from rgf_mpi.numerics.constants import TINY
 
 
 class OwnCost(Stored):
@@ -47,8 +48,8 @@ class OwnCost(Stored):
     def _evaluate(self, points: Array, tentative: bool) -> Array:
         return self._term.evaluate(points, tentative)[:, : self._term.functions]
 
-    def probe(self, stencil: Stencil, x: Array, slope: float | None) -> None:
-        """slope is the last round's, which says nothing while the axes are being calibrated."""
+    def probe(self, stencil: Stencil, x: Array, slope: float, is_calibrating: bool) -> None:
+        """slope is the last round's."""
         is_start = bool(np.isnan(self._best_value))
         outputs = stencil.evaluate(self._evaluate, x, is_start and np.array_equal(x, self.best_x))
         with np.errstate(all="ignore"):
@@ -57,7 +58,10 @@ class OwnCost(Stored):
             values = outputs[:, 0] + violations @ self._penalties
             # Until some probe has worked, they may all be too long.
             fills = self._avoids and bool(self._gradient.any() or np.isfinite(values[2:]).any())
-            probed = stencil.differences(x, values, self._gradient, slope, fills)
+            usual = 1 / (c.SATURATION * TINY) if is_start else slope
+            # Probes that are far too long make the slope far too steep.
+            usual = min(usual, stencil.size(values)) if is_calibrating else usual
+            probed = stencil.differences(x, values, self._gradient, c.SATURATION * usual, fills)
             self.x, self._probed = x.copy(), list(probed or ())
             if probed is None:
                 return

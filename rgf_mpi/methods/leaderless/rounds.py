@@ -46,8 +46,7 @@ class Rounds(Stored):
     def probe(self, x: Array) -> None:
         """Part 1. Call this in each step, while its messages travel."""
         if self.evaluations:
-            slope = None if self.search.metric.calibrations else self.tracking.unit
-            self.cost.probe(self.search.stencil, x, slope)
+            self.cost.probe(self.search.stencil, x, self.tracking.unit, bool(self.search.metric.calibrations))
 
     @np.errstate(all="ignore")
     def advance(self, own: State) -> bool:
@@ -100,7 +99,7 @@ class Rounds(Stored):
         if largest.is_swamped:
             self.tracking.restart(own, gradient)
         if has_gained := progress.note(x, gradient, agreed, unit, is_unmoved=is_calibrating):
-            # Weighted so, the agents' estimates add up to their gradients exactly, however far apart they are.
+            # Weighted so, the agents' estimates add up to their gradients, however far apart they are.
             self.cost.keep_as_best(gradient + own.weight * (tracked - gradient))
         elif progress.is_setback(x, gradient, agreed):
             return self._retreat()

@@ -65,13 +65,19 @@ class Stencil(Axes):
         batches = Request(x[None], ends).batches() if ends.ndim == 2 else [np.vstack([x, *ends])]
         return np.concatenate([cost(x[None].copy(), not is_start), *(cost(batch, True) for batch in batches)])
 
+    def size(self, values: Array) -> float:
+        """Of the value at x, or of the change along the gentlest axis if that is more."""
+        changes = np.abs(values[2:] - values[0]).reshape(2, -1).max(axis=0)
+        gentlest = min(changes[changes > 0], default=0.0)
+        return float(np.fmax(abs(values[0]), gentlest)) or np.inf
+
     def differences(
-        self, x: Array, values: Array, last_gradient: Array, slope: float | None, fills: bool
+        self, x: Array, values: Array, last_gradient: Array, largest: float, fills: bool
     ) -> Probed | None:
         """Return None where too many points have failed.
 
-        Rises saturate, around what the last gradient predicts. A failure counts as an overflow, unless fills
-        asks for what is known to stand in.
+        No rise counts as farther than largest from what the last gradient predicts. A failure counts as an
+        overflow, unless fills asks for what is known to stand in.
         """
         centres, ends, other = values[:2], values[2:].reshape(2, -1), self._other
         # Where both ends of an axis work, so would x.
@@ -80,10 +86,6 @@ class Stencil(Axes):
             return None
         value, expected = float(np.nanmean(known)), self._lengths * self.slopes(last_gradient)
         rises = ends - value
-        # Without a slope, the value and the gentlest axis tell what is usual.
-        changes = np.abs(rises).max(axis=0)
-        usual = slope or max(abs(value), changes[changes > 0].min(initial=np.inf))
-        largest = min(c.SATURATION * usual, 1 / TINY)
         if fills and np.isnan(rises).any():
             # An axis that has lost an end is taken to be straight. One that has lost both keeps its slope.
             slopes = np.fmax(*(rises / self._lengths))

@@ -110,6 +110,11 @@ class GaussNewton(Solver):
 
     def _start(self) -> Asking[None]:
         yield from self._evaluate(self.x[None], tentative=False)
+        at_x0 = np.inf
+        if self.problem.guess is not None:
+            # The higher of the two is forgotten. Its scales would mislead, such as those of a plateau.
+            (at_x0,) = yield from self._evaluate(self.problem.x0[None])
+            self._values[1 - self._incumbent] = np.inf
         if self.problem.learned:
             self._test.typical, share = self._scaling.size, min(ORDER * self._nugget**0.5, 1 / ORDER)
             yield from self._take_differences(self._is_free * share * self._scaling.size)
@@ -121,10 +126,7 @@ class GaussNewton(Solver):
                 "some agent's cost fails at the start and all around it. Start where every cost works."
             )
         self._start_value = self._values[np.isfinite(self._values)][0]
-        if (
-            self.problem.guess is not None
-            and (at_x0 := (yield from value_at(self.problem.x0, True))) < np.inf
-        ):
+        if at_x0 < np.inf:
             self._start_value = max(self._start_value, at_x0)
 
     def _measure(self, variables: "np.ndarray") -> Asking[None]:
