@@ -19,6 +19,8 @@ _TINY = 1e-290
 UNIFORM = 12**-0.5
 # Values are searched for this many decimal digits.
 _DECIMALS = 10
+# A few values give a deviation only to within this factor.
+_SPREAD = 4
 
 
 def bulges(lengths: Array, values: Array) -> Array:
@@ -91,6 +93,9 @@ class Noise(Stored):
     def _record(self, size: float, value: float) -> None:
         expected = self.size * abs(value) / self.measured_at
         has_stayed = size > 3 * expected > 0
+        # Measurements that agree are pooled.
+        if self.at(value) / _SPREAD < size < _SPREAD * self.at(value):
+            size = float(np.hypot(size, self.at(value)) / 2**0.5)
         self.floor = size if has_stayed or self.floor else 0.0
         self.size, self.measured_at = size, max(abs(value), _TINY)
 
