@@ -35,7 +35,8 @@ NOISY = 9.0
 # An agent averages its noise over so many rounds.
 NOISE_MEMORY = 16
 # After k rounds in which noise has drowned the gradient, a new one has the weight 1 / (1 + AVERAGING · k).
-AVERAGING = 0.4
+# Probes then rise less, by this power of that weight, which takes away the bias of long differences.
+AVERAGING, NARROWING = 0.4, 0.25
 # A rise above this many times the last round's, or an overflow, counts as that, lest it swamp the trackers.
 SATURATION = 1e10
 # The rounding of such rises stays in the trackers, so a gain must exceed this share of the last slope.

@@ -44,6 +44,10 @@ class Metric(Stored):
         """Of a new round, among those that noise has drowned."""
         return 1 / (1 + c.AVERAGING * self.drowned)
 
+    def clear(self, noise: float) -> float:
+        """The least second difference that the probes should have."""
+        return float(c.CLEAR * noise * self.weight**c.NARROWING)
+
     def length(self, gradient: Array) -> float:
         return float(norm(Axes(self.axes).slopes(gradient)))
 
@@ -117,7 +121,7 @@ class Metric(Stored):
         cosine, newton = float(u @ w), slope / max(c.STEP * self.curvature, TINY)
         rate = c.GROWTH + has_gained * c.STRAIGHT_GROWTH * max(cosine, 0) ** 2
         most = max(2 * newton, min(c.OVERSHOOT * newton, 1), 1 / 2)
-        least = np.sqrt(c.CLEAR * noise / max(self.curvature + c.LEAST_CURVATURE * slope, TINY))
+        least = np.sqrt(self.clear(noise) / max(self.curvature + c.LEAST_CURVATURE * slope, TINY))
         self.scale(max(min(np.exp(trust * rate * cosine), most), min(least, 2)))
         return trust
 

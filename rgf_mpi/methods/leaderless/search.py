@@ -79,7 +79,7 @@ class Search(Stored):
             if metric.calibrations:
                 return Step(0 * x, 0.0)
             self._reduced = self._reduce(gradient)
-        return self._step(gradient, self._reduced, metric.weight, c.CLEAR * noise)
+        return self._step(gradient, self._reduced, metric.weight, metric.clear(noise))
 
     def retreat(self, x: Array, gradient: Array) -> Step:
         """Return a shorter step from an earlier point."""
