@@ -118,6 +118,32 @@ def divided(changes: Array, steps: Array) -> Array:
     return np.divide(changes, steps, out=np.zeros_like(changes), where=steps != 0)
 
 
+def parabolas(near: Array, far: Array, other: Array | float = -1.0) -> tuple[Array, Array]:
+    """Return slopes and second differences over a step, from the rises over 1 and over `other` steps."""
+    curvatures = 2 * (near - far / other) / (1 - other)
+    return near - curvatures / 2, curvatures
+
+
+def central_lengths(problem: Problem, x: Array, steps: Array) -> Array:
+    """Return two rows of multiples of the steps. One that has no room behind is taken whole and half."""
+    other = np.where(room_along(problem, x, steps)[1] >= 1, -1.0, 0.5)
+    return np.array([np.ones_like(other), other])
+
+
+def central_differences(moves: Array, rises: Array, other: Array) -> tuple[Array, Array]:
+    """Return the gradient and the second differences, from F's rises over two sets of moves.
+
+    The second moves are `other` times the first, as far as rounding and bounds allow. What those have changed
+    is taken out, so that a linear part cancels however large it is.
+    """
+    slopes, curvatures = parabolas(rises[0], rises[1], other)
+    steps, bends = parabolas(moves[0], moves[1], other)
+    gradient = divided(slopes, steps)
+    # One failure spoils the gradient along a matrix of steps, but not the other second differences.
+    known = np.nan_to_num(gradient)
+    return gradient, curvatures - (known @ bends if steps.ndim == 2 else known * bends)
+
+
 class Differences(NamedTuple):
     """Where F is a vector, gradient, curvatures and values have a row for each entry. NaN marks a failure."""
 
@@ -152,20 +178,20 @@ def differentiate(
 
     For the axes A of a metric and noise σ, steps = 2 √σ A balances noise against curvature (Nocedal and
     Wright, section 8.1). Along the metric's own axes, a steep direction's error stays out of the gentle ones.
-    No curvature biases central differences, so they can be long enough to rise above noise. A central step
-    that has room on one side only is taken whole and half.
+    No curvature biases central differences, so they can be long enough to rise above noise.
     """
     steps = displacements(x, stencil(problem, x, steps))
-    lengths = np.ones((1 + central, steps.shape[-1]))
-    if central:
-        lengths[1] = np.where(room_along(problem, x, steps)[1] >= 1, -1.0, 0.5)
+    lengths = central_lengths(problem, x, steps) if central else np.ones((1, steps.shape[-1]))
     lengths, values = yield from _probe_and_retry(problem, x, steps, lengths)
-    steps, other = displacements(x, steps * lengths[0]), lengths[-1] / lengths[0]
-    near, far = (values[0] - value).T, (values[-1] - value).T
-    curvatures = 2 * (near - far / other) / (1 - other) if central else np.zeros_like(near)
-    gradient = divided(near - curvatures / 2, steps)
+    moves, other = np.array([displacements(x, steps * row) for row in lengths]), lengths[-1] / lengths[0]
+    rises = np.moveaxis(values - value, 1, -1)
+    gradient, curvatures = (
+        central_differences(moves, rises, other)
+        if central
+        else (divided(rises[0], moves[0]), np.zeros_like(rises[0]))
+    )
     values = np.concatenate([[value], *values]).T
-    return Differences(gradient, steps, curvatures, values, other**-2, np.abs(lengths[0]))
+    return Differences(gradient, moves[0], curvatures, values, other**-2, np.abs(lengths[0]))
 
 
 def differentiated(

@@ -49,14 +49,15 @@ class Axes:
     def _inverse(self) -> Array:
         return 1 / self.columns[self.moving] if self._is_diagonal else inverse(self.columns)
 
-    def _spread(self, numbers: Array) -> Array:
+    def spread(self, numbers: Array) -> Array:
+        """With a 0 for each of a diagonal's zeros."""
         spread = np.zeros(len(self.moving))
         spread[self.moving] = numbers
         return spread
 
     def scaled(self, factors: Array) -> Array:
         """The columns, each times its factor."""
-        return self.columns * self._spread(factors)
+        return self.columns * self.spread(factors)
 
     def move(self, coordinates: Array) -> Array:
         return self.scaled(coordinates) if self._is_diagonal else self.columns @ coordinates
@@ -68,7 +69,7 @@ class Axes:
         return (gradient * self.columns)[self.moving] if self._is_diagonal else gradient @ self.columns
 
     def gradient(self, slopes: Array) -> Array:
-        return self._spread(slopes * self._inverse) if self._is_diagonal else slopes @ self._inverse
+        return self.spread(slopes * self._inverse) if self._is_diagonal else slopes @ self._inverse
 
     def squared_lengths(self, other: "Axes") -> Array:
         """Of the other's axes, in this metric."""

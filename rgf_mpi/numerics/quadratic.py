@@ -16,7 +16,7 @@ from rgf_mpi.numerics.constants import (
     ROUNDING,
     SIGNIFICANT,
 )
-from rgf_mpi.numerics.differences import differentiate, probe, room_along
+from rgf_mpi.numerics.differences import differentiate, parabolas, probe, room_along
 from rgf_mpi.numerics.poll import Poll
 from rgf_mpi.numerics.requests import Asking, value_at, values_at
 
@@ -31,9 +31,9 @@ _MIXED = 0.3
 def _parabolas(found: Poll) -> tuple["np.ndarray", Array, Array]:
     """Return the axes along which F rose on both sides, and its slope and curvature along each of those."""
     inner = (np.isfinite(found.rises) & ~found.flat & ~found.blocked).all(axis=0)
-    (ahead, behind), (forward, backward) = found.lengths[:, inner], (found.rises / found.lengths)[:, inner]
-    curvatures = 2 * (forward + backward) / (ahead + behind)
-    return inner, forward - curvatures * ahead / 2, curvatures
+    ahead, behind = found.lengths[:, inner]
+    slopes, curvatures = parabolas(found.rises[0, inner], found.rises[1, inner], -behind / ahead)
+    return inner, slopes / ahead, curvatures / ahead**2
 
 
 def is_smooth(point: Candidate, found: Poll, count: int) -> Asking[bool]:

@@ -79,6 +79,16 @@ def test_central_differences_of_a_vector_get_around_failures(steps):
     np.testing.assert_allclose(found.gradient_errors, [1e3, 1e3 / 0.7, 1e3])
 
 
+@pytest.mark.parametrize("steps", [np.full(2, 7 * 2.0**-52), 7 * 2.0**-52 * np.array([[1.0, 1], [-1, 3]])])
+def test_a_linear_cost_has_no_curvature_where_rounding_moves_an_end(steps):
+    """Floats lie twice as far apart above 1 as below, and half of an odd step is no float."""
+    x = np.array([1 - 2.0**-53, 1.5])
+    problem = problem_of(x, [-np.inf, 1.5])
+    found = run(differentiate(problem, x, 0.0, -3 * steps, central=True), lambda z: (z - x) @ [3e16, -2e16])
+    np.testing.assert_allclose(found.gradient, [3e16, -2e16])
+    np.testing.assert_allclose(found.curvatures, 0, atol=1e-9)
+
+
 def test_a_difference_that_fails_at_every_length_stays_nan():
     x = np.zeros(2)
     found = run(differentiate(problem_of(x), x, 0.0, np.ones(2)), lambda z: np.nan if z[1] else z[0])

@@ -8,7 +8,7 @@ import numpy as np
 from rgf_mpi.core.types import Array
 from rgf_mpi.methods.leaderless import constants as c
 from rgf_mpi.numerics.constants import ROUNDING, TINY
-from rgf_mpi.numerics.differences import room_along, stencil
+from rgf_mpi.numerics.differences import central_differences, central_lengths, parabolas, room_along, stencil
 from rgf_mpi.numerics.metric import Axes
 from rgf_mpi.numerics.noise import last_digit
 from rgf_mpi.numerics.poll import column
@@ -46,13 +46,13 @@ class Stencil(Axes):
         self._problem = problem
         # The multiples of each axis that the bounds allow, ahead and behind.
         self.room = room_along(problem, x, self.columns)[:, self.moving]
-        is_central = self.room[1] >= 1
-        self._other = np.where(is_central, -1.0, 0.5)
-        self._lengths = np.array([np.ones_like(self._other), self._other])
-        self.evaluations = 2 + 2 * len(self._other)
-        # Where a value has variance 1.
-        self.slope_variances = np.where(is_central, 0.5, 21.5)
-        self.curvature_variances = np.where(is_central, 4.0, 88.0)
+        self._lengths = central_lengths(problem, x, self.columns)[:, self.moving]
+        self._other, self.evaluations = self._lengths[1], 2 + self._lengths.size
+        # Where a value has variance 1: the effects of the two ends, and of the two values at x.
+        near, far = np.array([[1, 0, -0.5, -0.5], [0, 1, -0.5, -0.5]])[..., None]
+        self.slope_variances, self.curvature_variances = np.square(parabolas(near, far, self._other)).sum(
+            axis=1
+        )
 
     def _ends(self, x: Array) -> Array:
         """The ahead and the other ends: as rows of points, or for a diagonal as one row each."""
@@ -94,15 +94,14 @@ class Stencil(Axes):
         overflow = min(largest, c.SATURATION * np.fmax.reduce(np.abs(rises), None, initial=1.0))
         rises = np.clip(np.where(np.isnan(rises), overflow, rises), expected - largest, expected + largest)
 
-        # The moves as bounds and rounding have left them, so that a linear part cancels however large it is.
-        moves = self._ends(x) - x
-        weights = np.array([-other / (1 - other), 1 / (other * (1 - other))])
-        spans = Axes(Axes(moves[0].T).scaled(weights[0]) + Axes(moves[1].T).scaled(weights[1]))
-        if spans.count != self.count:
+        moves = np.moveaxis(self._ends(x) - x, 1, -1)
+        if Axes(np.abs(moves).max(axis=0)).count != self.count:
             return None
-        gradient = spans.gradient((weights * rises).sum(axis=0))
-        curvatures = 2 * (rises[0] - Axes(moves[0].T).slopes(gradient))
+        # A variable that does not move has no multiple, and gets no slope.
+        gradient, curvatures = central_differences(
+            moves, np.array([*map(self.spread, rises)]), self.spread(other)
+        )
         rounding = np.spacing(abs(value)) + ROUNDING * np.abs(gradient) @ np.abs(x) + last_digit(values) / 3
         if not np.isfinite(gradient).all():
             return None
-        return Probed(value, gradient, curvatures, (centres[0] - centres[1]) ** 2 / 2, rounding)
+        return Probed(value, gradient, curvatures[self.moving], (centres[0] - centres[1]) ** 2 / 2, rounding)

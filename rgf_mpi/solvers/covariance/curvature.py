@@ -11,6 +11,7 @@ import numpy as np
 from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import SIGNIFICANT
+from rgf_mpi.numerics.differences import parabolas
 from rgf_mpi.numerics.noise import LINE, Noise, bulges
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.queries import Symmetric, answer, ask, query
@@ -70,8 +71,9 @@ class Prober(Summand):
         middle = np.tile(self.outputs, (len(centres), 1))
         middle[has_slid] = rows[2 * len(centres) :]
         ahead, behind = rows[: 2 * len(centres)].reshape(2, *middle.shape) - middle
-        _, drifts, first = np.split((ahead - behind) / 2, [1, self.term.functions], axis=1)
-        second = (ahead + behind)[:, self.term.functions :] / 2
+        slopes, curvatures = parabolas(ahead, behind)
+        _, drifts, first = np.split(slopes, [1, self.term.functions], axis=1)
+        second = curvatures[:, self.term.functions :] / 2
         self._changes += list(first)
         sides = np.column_stack([ahead[:, 0], behind[:, 0]])
         # A term without residuals must fail as the others do.
