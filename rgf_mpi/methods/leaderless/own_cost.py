@@ -91,9 +91,13 @@ class OwnCost(Stored):
         return bool(self._is_outside.any())
 
     def weigh_constraints(self, slope: float) -> None:
-        """Double the penalty of a constraint that x does not approach, to at least that slope."""
+        """Double the penalty of a constraint that x does not approach, to at least that slope.
+
+        A step that overshoots is no sign of a weak one, and a needlessly steep kink stalls the iteration.
+        """
         at_best, before, now = self._violations
-        is_weak = self._is_outside & (before - now < self._reach / 2) & (self._reach > 0)
+        has_stayed = self._is_outside & (np.minimum(at_best, before) > self._reach)
+        is_weak = has_stayed & (before - now < self._reach / 2) & (self._reach > 0)
         raised = np.where(is_weak, np.maximum(2 * self._penalties, slope / self._reach), self._penalties)
         self._best_value += float((raised - self._penalties) @ at_best)
         self._penalties, self._doublings = raised, self._doublings + is_weak

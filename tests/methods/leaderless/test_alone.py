@@ -158,7 +158,7 @@ def test_it_keeps_to_each_agents_own_constraints(world, start):
     best = optimize.minimize(BOWLS.total, BOWLS.origin, constraints=constraints[:3], tol=1e-10).x
     assert best @ best == pytest.approx(9)
     assert result.status == "finished"
-    np.testing.assert_allclose(result.x, best, atol=2e-3)
+    np.testing.assert_allclose(result.x, best, atol=2e-4)
 
 
 @pytest.mark.slow
