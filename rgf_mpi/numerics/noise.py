@@ -17,6 +17,8 @@ LINE = np.cumsum([0.0, 1.0, 0.73, 1.31, 0.89, 1.17, 0.61, 1.43, 0.97])
 _TINY = 1e-290
 # The standard deviation of rounding to whole numbers.
 UNIFORM = 12**-0.5
+# A bulge's variance, over that of a value.
+BULGE = 1.5
 # Values are searched for this many decimal digits.
 _DECIMALS = 10
 # A few values give a deviation only to within this factor.
@@ -54,9 +56,9 @@ def scatter(values: Array) -> float:
     """
     works = np.isfinite(values)
     above = bulges(LINE[works], values[works])
-    # A bulge has 1.5 times the variance of a value. Noise makes them alike on both sides.
+    # Noise makes them alike on both sides.
     squares = np.maximum(above, -2 * above.max(initial=0.0)) ** 2
-    return float(np.sqrt(squares.sum() / max(len(above), 1) / 1.5))
+    return float(np.sqrt(squares.sum() / max(len(above), 1) / BULGE))
 
 
 class Noise(Stored):

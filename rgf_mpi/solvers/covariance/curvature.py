@@ -12,7 +12,7 @@ from rgf_mpi.core.term import Term
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.constants import SIGNIFICANT
 from rgf_mpi.numerics.differences import parabolas
-from rgf_mpi.numerics.noise import LINE, Noise, bulges
+from rgf_mpi.numerics.noise import BULGE, LINE, Noise, bulges
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.queries import Symmetric, answer, ask, query
 from rgf_mpi.numerics.requests import Asking, Request
@@ -21,6 +21,8 @@ from rgf_mpi.solvers.covariance.stencil import FARTHER
 
 # A np.recarray, with a record for each line and the fields that Curvature.probe lists.
 Lines = Any
+# Truncation has a smaller constant than noise, so the best rise is this many times what would balance them.
+_LONGER = 4.0
 
 
 class Probes(NamedTuple):
@@ -136,8 +138,8 @@ class Curvature:
         self.noise = SIGNIFICANT * noise.at(value)
 
     def best_rise(self, unit: float) -> float:
-        """Truncation grows like the rise and noise like its inverse. Truncation has the smaller constant."""
-        return float(4 * np.sqrt(self.noise * unit))
+        """Truncation grows like the rise and noise like its inverse."""
+        return float(_LONGER * np.sqrt(self.noise * unit))
 
     def errors(self, lines: Lines, far: Lines) -> Asking[Array]:
         """How far from a parabola the cost is, as a share of each rise. far are the same lines, longer."""
@@ -178,12 +180,11 @@ class GaussNewtonCurvature(Curvature):
         return probes.changes - added, probes.bends
 
     def take_noise(self, noise: Noise, value: float) -> Asking[None]:
-        # A bulge has 1.5 times the variance of a value.
-        self.noise = float(np.nan_to_num((yield from ask(Prober.square_bulges)).mean() / 1.5))
+        self.noise = float(np.nan_to_num((yield from ask(Prober.square_bulges)).mean() / BULGE))
 
     def best_rise(self, unit: float) -> float:
         """A first difference's truncation grows like the rise, and its noise like the inverse root."""
-        return float(4 * np.cbrt(self.noise * unit**2))
+        return float(_LONGER * np.cbrt(self.noise * unit**2))
 
     def errors(self, lines: Lines, far: Lines) -> Asking[Array]:
         gram = np.nan_to_num((yield from ask(Prober.multiply_changes, np.append(lines.serial, far.serial))))
