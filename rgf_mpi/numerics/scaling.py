@@ -9,11 +9,6 @@ from rgf_mpi.numerics.problem import Problem
 _LEAST = 1e-11
 
 
-def reach_of(change: float, slopes: Array, curvatures: Array) -> Array:
-    """Return about how far a variable moves until a function with those derivatives has changed so much."""
-    return np.asarray(1 / (np.abs(slopes / change) + np.sqrt(np.abs(curvatures / change))))
-
-
 def scales(problem: Problem, x: Array, reach: Array | float = np.inf, fixed: float = 0.0) -> Array:
     """Return the magnitude of x or the typical one, and at most the width of the bounds.
 

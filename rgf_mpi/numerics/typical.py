@@ -8,7 +8,7 @@ from rgf_mpi.numerics.differences import divided, forward_values, probe, stencil
 from rgf_mpi.numerics.noise import Noise
 from rgf_mpi.numerics.problem import Problem
 from rgf_mpi.numerics.requests import Asking
-from rgf_mpi.numerics.scaling import reach_of, scales, sizes
+from rgf_mpi.numerics.scaling import scales, sizes
 
 # A move of one magnitude changes the cost by at least this part of the variable's share in it, and by at most
 # this multiple of it.
@@ -59,7 +59,7 @@ def measured(
     curvatures = 2 * np.abs(changes - linear)
     in_sight = np.fmax.reduce(np.where(doubted, linear**2 / curvatures, effects))
     typical = np.abs(steps) * np.sqrt((in_sight or np.inf) / curvatures)
-    reach = np.abs(steps) * reach_of(value, linear, curvatures)
+    reach = np.abs(steps) * np.fmin(np.abs(value / linear), np.sqrt(abs(value) / curvatures))
     typical = np.where(is_short | is_long, reach, np.fmin(typical, guess))
     return np.where(doubted, np.where(np.abs(changes) > blur, typical, np.nan), guess)
 

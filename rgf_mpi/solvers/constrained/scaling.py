@@ -6,7 +6,7 @@ import numpy as np
 
 from rgf_mpi.core.types import Array
 from rgf_mpi.numerics.problem import Problem
-from rgf_mpi.numerics.scaling import reach_of, scales
+from rgf_mpi.numerics.scaling import scales
 from rgf_mpi.solvers.constrained import constants as c
 
 
@@ -33,10 +33,11 @@ def rescaled(problem: Problem, z: Array, last: Array, steep: Steepness, cost: fl
     cost is the size of the global cost, and merit also has the violations at their prices. A variable
     that is not in the cost keeps its scale, unless the constraints hardly change over that.
     """
-    least, most = (
-        reach_of(cost, steep.cost, steep.curvature),
-        reach_of(merit, steep.lagrangian, steep.curvature),
-    )
+
+    def reach(change: float, slopes: Array) -> Array:
+        return np.asarray(1 / (slopes / change + np.sqrt(steep.curvature / change)))
+
+    least, most = reach(cost, steep.cost), reach(merit, steep.lagrangian)
     travelled = np.abs(z - problem.x0)
     by_constraints = np.maximum(
         np.nan_to_num(c.SHORTEST / steep.constraints, posinf=0), np.fmax(last, travelled)
