@@ -124,9 +124,9 @@ def parabolas(near: Array, far: Array, other: Array | float = -1.0) -> tuple[Arr
     return near - curvatures / 2, curvatures
 
 
-def central_lengths(problem: Problem, x: Array, steps: Array) -> Array:
+def central_lengths(room: Array) -> Array:
     """Return two rows of multiples of the steps. One that has no room behind is taken whole and half."""
-    other = np.where(room_along(problem, x, steps)[1] >= 1, -1.0, 0.5)
+    other = np.where(room[1] >= 1, -1.0, 0.5)
     return np.array([np.ones_like(other), other])
 
 
@@ -181,7 +181,7 @@ def differentiate(
     No curvature biases central differences, so they can be long enough to rise above noise.
     """
     steps = displacements(x, stencil(problem, x, steps))
-    lengths = central_lengths(problem, x, steps) if central else np.ones((1, steps.shape[-1]))
+    lengths = central_lengths(room_along(problem, x, steps)) if central else np.ones((1, steps.shape[-1]))
     lengths, values = yield from _probe_and_retry(problem, x, steps, lengths)
     moves, other = np.array([displacements(x, steps * row) for row in lengths]), lengths[-1] / lengths[0]
     rises = np.moveaxis(values - value, 1, -1)

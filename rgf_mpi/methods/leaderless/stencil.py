@@ -46,7 +46,7 @@ class Stencil(Axes):
         self._problem = problem
         # The multiples of each axis that the bounds allow, ahead and behind.
         self.room = room_along(problem, x, self.columns)[:, self.moving]
-        self._lengths = central_lengths(problem, x, self.columns)[:, self.moving]
+        self._lengths = central_lengths(self.room)
         self._other, self.evaluations = self._lengths[1], 2 + self._lengths.size
         # Where a value has variance 1: the effects of the two ends, and of the two values at x.
         near, far = np.array([[1, 0, -0.5, -0.5], [0, 1, -0.5, -0.5]])[..., None]
